@@ -1,0 +1,171 @@
+// The contract that each vendor's folder fulfils. Nothing above this layer holds vendor SQL.
+import type { Isolation } from '../config/isolation.js';
+import type { Credentials, DatasourceConfig, Endpoint } from '../config/model.js';
+import type { Verdict } from '../coordinator/decision-log.js';
+import type { Finish, PreparedBranch, Scan } from '../coordinator/recoverable.js';
+import { type BranchOutcome, messageOf } from '../errors.js';
+import type { Poolable } from '../pool/contract.js';
+
+export interface QueryResult<Row = Record<string, unknown>> {
+  rows: Row[];
+  /** The rows returned, or those that a write affected. */
+  rowCount: number;
+  /** MySQL and MariaDB: the first AUTO_INCREMENT value that the statement made. */
+  insertId?: number | string;
+}
+
+/** By position, or by name where the driver allows it. */
+export type QueryParams = readonly unknown[] | Readonly<Record<string, unknown>>;
+
+/**
+ * - `idle`: no transaction.
+ * - `open`: in a transaction that can commit.
+ * - `failed`: in one that only a rollback, perhaps to a savepoint, gets out of.
+ * - `undone`: the server rolled the whole transaction back. A further statement might autocommit.
+ * - `escaped`: the user's SQL ended the transaction that `begin` opened, and may have committed it.
+ */
+export type SessionState = 'idle' | 'open' | 'failed' | 'undone' | 'escaped' | 'prepared';
+
+export interface BeginOptions {
+  /** Given when the branch may have to prepare. */
+  readonly xid: string | undefined;
+  readonly isolation: Isolation | undefined;
+  readonly readOnly: boolean;
+}
+
+export interface ServerFacts {
+  /** Tells this server and database from any other, across restarts. */
+  readonly identity: string;
+  /** False on a standby. */
+  readonly writable: boolean;
+  /** False where a one-phase commit of a branch begun with an xid may come back as prepared after a crash. */
+  readonly onePhaseIsDurable: boolean;
+}
+
+/** One row of a decision table. */
+export interface DecisionRow {
+  readonly id: string;
+  readonly format: number;
+  readonly verdict: string;
+  readonly revision: number;
+  readonly detail: string;
+}
+
+/** Rejects a commit that certainly committed nothing and never will. Any other rejection leaves that open. */
+export class NotCommitted extends Error {
+  constructor(cause: unknown) {
+    super(messageOf(cause), { cause });
+  }
+}
+
+/** One session. The caller runs one method at a time, apart from `cancel` and `destroy`, and keeps the deadlines. */
+export interface Connection extends Poolable {
+  readonly server: ServerFacts;
+  /** As the server's lock views name it. */
+  readonly sessionId: number;
+  /** Right whenever no method is running, also just after one rejected. */
+  readonly state: SessionState;
+  /** True while it is certain that the server has run none of the user's statements since `begin` was called. */
+  readonly untouched: boolean;
+  /** Set by the datasource, for what the server warns of and the user must know. */
+  onWarning: ((message: string) => void) | undefined;
+  query<Row>(sql: string, params?: QueryParams): Promise<QueryResult<Row>>;
+  /** Like `query`, for work done on the driver's own connection object. */
+  runNative<T>(work: (native: unknown) => Promise<T>): Promise<T>;
+  /** Rejects if the session is dead. Brings `server.writable` up to date. */
+  ping(): Promise<void>;
+  /** Asks the server, from outside, to stop the running statement. Resolves once the request cannot hit a later one. */
+  cancel(): Promise<void>;
+  /** May hold the command back and send it with the first statement. */
+  begin(options: BeginOptions): Promise<void>;
+  savepoint(action: 'set' | 'release' | 'rollback', name: string): Promise<void>;
+  /** False only if the transaction is known to have changed nothing, and need not prepare. */
+  mayHaveWritten(): Promise<boolean>;
+  /** Resolves for a yes vote only, with a receipt if the server has one to give. */
+  prepare(): Promise<string | undefined>;
+  /** Commits in one phase, with `decision` inserted in the same transaction. See `NotCommitted`. */
+  commit(decision?: { readonly table: string; readonly row: DecisionRow }): Promise<void>;
+  /** Ends a transaction that is not prepared. Leaves the state `idle`, or rejects. */
+  rollback(): Promise<void>;
+  /** Phase two for the branch that this session prepared. */
+  finish(verdict: Verdict): Promise<Finish>;
+}
+
+export interface ConnectOptions {
+  readonly config: DatasourceConfig;
+  readonly endpoint: Endpoint;
+  readonly credentials: Credentials;
+  /** This process, as its xids name it. */
+  readonly owner: string;
+  /** For unanim's own statements. Such a session ignores the user's result formats, and waits 2 s at most for a lock. */
+  readonly service: boolean;
+  readonly signal: AbortSignal;
+}
+
+/**
+ * - `fatal`: the connection is of no more use.
+ * - `readOnly`: the server has stopped taking writes.
+ * - `login`: a refused login, a missing database or an untrusted certificate.
+ * - `denied`: a missing right.
+ */
+export type FailureKind = 'deadlock' | 'serialization' | 'duplicate' | 'fatal' | 'readOnly' | 'login' | 'denied';
+
+export interface Finding {
+  readonly severity: 'error' | 'warning';
+  readonly problem: string;
+  readonly fix: string;
+}
+
+export interface Needs {
+  readonly config: DatasourceConfig;
+  /** As `host:port`, for messages. */
+  readonly address: string;
+  /** Whether branches will be prepared there. */
+  readonly prepares: boolean;
+}
+
+/** A session that waits for a lock, and who has it: a session, or a prepared branch. */
+export interface LockWait {
+  readonly waiter: number;
+  readonly holder: number | { readonly xid: string };
+}
+
+/** The statements on a decision table, with the columns of `DecisionRow`. Parameters go by position. */
+export interface TableDialect {
+  /** Gives one row: `name`, the quoted and qualified name of `unanim_decisions`, and `present`, 1 or 0. */
+  readonly locate: string;
+  create(table: string): string;
+  /** The placeholder for parameter `n`, from 1. */
+  parameter(n: number): string;
+  /** Inserts `count` rows of five parameters, all or none. Durable when it returns. */
+  insert(table: string, count: number): string;
+  /** Sets verdict, revision and detail where id and revision match: five parameters in that order. Durable too. */
+  replace(table: string): string;
+  /** Deletes at one revision, the first parameter, the `count` ids that follow it. */
+  remove(table: string, count: number): string;
+  /** The first committed rows, by the bytes of their ids, that meet `where`. */
+  select(table: string, where: string, limit: number): string;
+}
+
+/** The methods that take a connection get an idle service session. */
+export interface Driver {
+  readonly table: TableDialect;
+  /** Leaves the session in autocommit, with the datasource's `isolation` as its default. */
+  connect(options: ConnectOptions): Promise<Connection>;
+  classify(error: unknown): FailureKind | undefined;
+  /** The words in `sql` that would end or replace the running transaction, if any. */
+  findTransactionEnd(sql: string): string | undefined;
+  /** What the server lacks. Changes nothing. */
+  inspect(connection: Connection, needs: Needs): Promise<Finding[]>;
+  lockWaits(connection: Connection): Promise<LockWait[]>;
+  /** Marks `owner` as present for as long as this session lives. */
+  announce(connection: Connection, owner: string): Promise<void>;
+  /** `undefined` where the server cannot tell. */
+  isPresent(connection: Connection, owner: string): Promise<boolean | undefined>;
+  /** Missing where the driver cannot prepare. */
+  readonly twoPhase?: {
+    scan(connection: Connection): Promise<Scan>;
+    finish(connection: Connection, branch: PreparedBranch, verdict: Verdict): Promise<Finish>;
+    fates?(connection: Connection, receipts: readonly string[]): Promise<BranchOutcome[]>;
+  };
+}

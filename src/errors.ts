@@ -1,0 +1,165 @@
+/** The base of every error that unanim raises itself. A driver's errors pass through unchanged. */
+export class UnanimError extends Error {
+  /** Stable across releases, unlike the message. */
+  readonly code: string;
+
+  constructor(code: string, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.name = new.target.name;
+    this.code = code;
+  }
+}
+
+export type RollbackReason =
+  | 'timeout'
+  | 'deadlock'
+  | 'serializationFailure'
+  | 'rollbackOnly'
+  | 'statementFailed'
+  | 'beforeCompletion'
+  | 'prepareFailed'
+  | 'commitRefused'
+  | 'logFailed'
+  | 'takenOver'
+  | 'aborted'
+  | 'closing'
+  | 'requested';
+
+/** Nothing was committed. */
+export class RolledBackError extends UnanimError {
+  declare readonly code: 'ROLLED_BACK';
+  readonly transactionId: string;
+  readonly reason: RollbackReason;
+
+  constructor(transactionId: string, reason: RollbackReason, why: string, cause?: unknown) {
+    const because = cause === undefined ? '.' : `: ${messageOf(cause)}`;
+    super('ROLLED_BACK', `Transaction ${transactionId} was rolled back. ${why}${because}`, causedBy(cause));
+    this.transactionId = transactionId;
+    this.reason = reason;
+  }
+}
+
+/** The answer to the deciding write was lost. The outcome is still all or nothing. */
+export class OutcomeUnknownError extends UnanimError {
+  declare readonly code: 'OUTCOME_UNKNOWN';
+  readonly transactionId: string;
+
+  constructor(transactionId: string, why: string, cause?: unknown) {
+    super(
+      'OUTCOME_UNKNOWN',
+      `The outcome of transaction ${transactionId} is not known. ${why}` +
+        `${cause === undefined ? '' : `: ${messageOf(cause)}`}. Look at the data before you repeat the work.`,
+      causedBy(cause),
+    );
+    this.transactionId = transactionId;
+  }
+}
+
+export type BranchOutcome = 'committed' | 'rolledBack' | 'mixed' | 'unknown';
+
+export interface BranchResult {
+  /** The datasource or resource. */
+  readonly resource: string;
+  readonly outcome: BranchOutcome;
+}
+
+/** A branch was ended outside the protocol, so the branches may disagree. */
+export class HeuristicError extends UnanimError {
+  declare readonly code: 'HEURISTIC';
+  readonly transactionId: string;
+  readonly branches: readonly BranchResult[];
+
+  constructor(transactionId: string, branches: readonly BranchResult[], cause?: unknown) {
+    const outcomes = branches.map((branch) => `${JSON.stringify(branch.resource)}: ${branch.outcome}`).join(', ');
+    super(
+      'HEURISTIC',
+      `Transaction ${transactionId} was ended outside the protocol, and its branches may disagree (${outcomes}). ` +
+        `Repair the data, then run: unanim forget ${transactionId}`,
+      causedBy(cause),
+    );
+    this.transactionId = transactionId;
+    this.branches = branches;
+  }
+}
+
+/** A call that the state of the transaction, or the lack of one, does not allow. */
+export class TransactionStateError extends UnanimError {
+  declare readonly code: 'TRANSACTION_STATE';
+  /** What was tried. */
+  readonly action: string;
+  /** The transaction's status at that moment, or `'noTransaction'`. */
+  readonly status: string;
+
+  constructor(action: string, status: string, why: string, cause?: unknown) {
+    super('TRANSACTION_STATE', `Cannot ${action}: ${why}`, causedBy(cause));
+    this.action = action;
+    this.status = status;
+  }
+}
+
+export interface PoolCounts {
+  readonly max: number;
+  readonly open: number;
+  readonly idle: number;
+  readonly inUse: number;
+  readonly waiting: number;
+}
+
+/** No connection came in time, or too many callers wait already. `cause` is the last connect failure. */
+export class PoolTimeoutError extends UnanimError {
+  declare readonly code: 'POOL_TIMEOUT';
+  readonly datasource: string;
+  readonly counts: PoolCounts;
+
+  constructor(datasource: string, counts: PoolCounts, why: string, cause?: unknown) {
+    super(
+      'POOL_TIMEOUT',
+      `Datasource ${JSON.stringify(datasource)} has no connection to give ` +
+        `(${counts.inUse} in use of ${counts.max}, ${counts.idle} idle, ${counts.waiting} waiting). ${why}` +
+        (cause === undefined ? '' : ` Last connect failure: ${messageOf(cause)}`),
+      causedBy(cause),
+    );
+    this.datasource = datasource;
+    this.counts = counts;
+  }
+}
+
+export interface ConfigLocation {
+  readonly file?: string | undefined;
+  readonly line?: number | undefined;
+  /** The setting, as in `datasources.orders.pool.max`. */
+  readonly path?: string | undefined;
+}
+
+/** A wrong setting, or a server that cannot do what its datasource needs. */
+export class ConfigError extends UnanimError {
+  declare readonly code: 'CONFIG';
+  readonly file: string | undefined;
+  readonly line: number | undefined;
+  readonly path: string | undefined;
+  readonly fix: string;
+
+  constructor(problem: string, fix: string, where: ConfigLocation = {}, cause?: unknown) {
+    const place = [where.file && (where.line ? `${where.file}:${where.line}` : where.file), where.path];
+    super('CONFIG', `${[...place.filter(Boolean), problem].join(': ')}\n${fix}`, causedBy(cause));
+    this.file = where.file;
+    this.line = where.line;
+    this.path = where.path;
+    this.fix = fix;
+  }
+}
+
+/** The text of anything thrown. A failed connect to a name with two addresses is an AggregateError without one. */
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join('; ');
+  if (error instanceof Error) return error.message;
+  try {
+    return String(error);
+  } catch {
+    return 'a value that has no text';
+  }
+}
+
+function causedBy(cause: unknown): ErrorOptions | undefined {
+  return cause === undefined ? undefined : { cause };
+}
