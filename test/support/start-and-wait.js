@@ -1,0 +1,5 @@
+import { startPostgres } from './servers.js';
+
+const { port, dir } = await startPostgres();
+process.send({ port, dir });
+process.stdin.resume();

@@ -1,0 +1,77 @@
+import { existsSync } from 'node:fs';
+import { connect } from 'node:net';
+import pg from 'pg';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { startChild } from './child.js';
+import { startProxy } from './proxy.js';
+import { startMariadb, startNats, startPostgres } from './servers.js';
+import { until } from './until.js';
+
+function listens(port) {
+  return new Promise((resolve) => {
+    const socket = connect(port, '127.0.0.1', () => resolve(Boolean(socket.destroy())));
+    socket.on('error', () => resolve(false));
+  });
+}
+
+describe.each([
+  ['PostgreSQL', startPostgres, "begin; insert into t values (1); prepare transaction 'x'"],
+  ['MariaDB', startMariadb, "xa start 'x'; insert into t values (1); xa end 'x'; xa prepare 'x'"],
+])('%s', (_name, start, prepare) => {
+  test('keeps a prepared transaction through a kill, and leaves nothing after a stop', async () => {
+    const server = await start();
+    onTestFinished(server.stop);
+    const db = await server.createDatabase();
+    await db.query('create table t (id int)');
+    await db.query(prepare);
+    await server.kill();
+    expect(await listens(server.port)).toBe(false);
+    await server.start();
+    expect(await db.prepared()).toEqual(['x']);
+    await server.freeze();
+    await server.stop();
+    expect([await listens(server.port), existsSync(server.dir)]).toEqual([false, false]);
+  });
+});
+
+test('a server ends with the process that started it', async () => {
+  const child = startChild(new URL('start-and-wait.js', import.meta.url));
+  const { port, dir } = await child.message();
+  expect(await listens(port)).toBe(true);
+  await child.kill();
+  await until(() => !existsSync(dir));
+  expect(await listens(port)).toBe(false);
+});
+
+test('NATS comes back on its port', async () => {
+  const nats = await startNats();
+  onTestFinished(nats.stop);
+  await nats.kill();
+  await nats.start();
+  expect(await listens(nats.port)).toBe(true);
+});
+
+test('the proxy delivers a request or not, as its rule says', async () => {
+  const server = await startPostgres({ embedded: true });
+  onTestFinished(server.stop);
+  const proxy = await startProxy(server);
+  onTestFinished(proxy.stop);
+  await server.query('create table t (action text)');
+  const stored = async () => (await server.query('select action from t order by 1')).map((row) => row.action);
+  async function insert(action) {
+    const rule = proxy.rule({ match: 'INSERT', action });
+    const client = new pg.Client(proxy.route(server.url)).on('error', () => {});
+    await client.connect();
+    return { rule, done: client.query(`insert into t values ('${action}')`) };
+  }
+
+  await expect((await insert('resetBefore')).done).rejects.toThrow();
+  await expect((await insert('resetAfter')).done).rejects.toThrow();
+  const [held, unanswered] = [await insert('hold'), await insert('holdAnswer')];
+  await Promise.all([held.rule.hit, unanswered.rule.answered]);
+  expect(await stored()).toEqual(['holdAnswer', 'resetAfter']);
+  held.rule.release();
+  unanswered.rule.release();
+  await Promise.all([held.done, unanswered.done]);
+  expect(await stored()).toEqual(['hold', 'holdAnswer', 'resetAfter']);
+});

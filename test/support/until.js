@@ -1,0 +1,23 @@
+import { setTimeout as pause } from 'node:timers/promises';
+
+/**
+ * Calls `condition` until it gives a truthy value, and returns that value. A throw counts as "not yet", and the
+ * last one is the cause of the timeout's error. `options` is `{ what, timeoutMs, intervalMs }`, or `what` alone.
+ */
+export async function until(condition, options = {}) {
+  const settings = typeof options === 'string' ? { what: options } : options;
+  const { what = String(condition), timeoutMs = 60_000, intervalMs = 25 } = settings;
+  const deadline = performance.now() + timeoutMs;
+  let cause;
+  do {
+    try {
+      const value = await condition();
+      if (value) return value;
+      cause = undefined;
+    } catch (error) {
+      cause = error;
+    }
+    await pause(intervalMs);
+  } while (performance.now() < deadline);
+  throw new Error(`Waited ${timeoutMs} ms in vain for: ${what}`, { cause });
+}
