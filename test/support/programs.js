@@ -26,7 +26,7 @@ export function findPostgres() {
 const idOfNobody = (flag) => Number(execFileSync('id', [flag, 'nobody'], { encoding: 'utf8' }));
 
 /** Options for `spawn`. PostgreSQL refuses to run as root, so under root every server runs as `nobody`. */
-export const serverUser = process.getuid() === 0 ? { uid: idOfNobody('-u'), gid: idOfNobody('-g') } : {};
+export const serverUser = process.getuid?.() === 0 ? { uid: idOfNobody('-u'), gid: idOfNobody('-g') } : {};
 
 /** Hands a file or a folder to the user that servers run as. */
 export function giveToServerUser(path) {

@@ -1,0 +1,88 @@
+// Checks that imports point one way. Usage: node scripts/check-imports.js [checkout]
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { join, posix, sep } from 'node:path';
+import { root } from './setup.js';
+
+/** A file may import from its own layer and from those after it. */
+const layers = [
+  'recovery/',
+  'src/index.ts',
+  'src/operations.ts',
+  'src/adapters/',
+  'src/manager.ts',
+  'src/cluster/',
+  'src/resolver/',
+  'src/datasource/',
+  'src/log/',
+  'src/drivers/',
+  'src/pool/',
+  'src/coordinator/',
+  'src/config/',
+  'src/errors.ts',
+];
+const openToTheCommand = ['src/index.ts', 'src/operations.ts'];
+const driverPackage = /^(pg|pg-[\w-]+|mysql2|tedious)(\/|$)/;
+const inputOutput = /^(node:)?(fs|net|tls|dgram|dns|https?|http2|child_process)(\/|$)/;
+
+const layerOf = (path) => layers.findIndex((layer) => path.startsWith(layer));
+
+// `import { type A }` is not type-only: under verbatimModuleSyntax it still loads the module.
+const forms = [
+  /^[ \t]*(?:import|export)\s+(?<type>type\s+)?[\w$\s,*{}]*?\bfrom\s*['"](?<name>[^'"]+)['"]/gm,
+  /^[ \t]*import\s*['"](?<name>[^'"]+)['"]/gm,
+  /(?<type>typeof\s+)?\bimport\(\s*['"`](?<name>[^'"`$]+)['"`][^)]*\)(?<member>\.[A-Z])?/g,
+  /\b(?:require|createRequire\([^)]*\))\(\s*['"](?<name>[^'"]+)['"]/g,
+];
+
+function importsOf(source) {
+  const code = source
+    .replace(/^[ \t]*\/\*[\s\S]*?\*\//gm, (comment) => comment.replace(/[^\n]/g, ''))
+    .replace(/(^|[ \t])\/\/.*$/gm, '');
+  return forms
+    .flatMap((form) => [...code.matchAll(form)])
+    .map(({ groups, index }) => ({
+      name: groups.name,
+      typeOnly: Boolean(groups.type ?? groups.member),
+      line: code.slice(0, index).split('\n').length,
+    }));
+}
+
+function faultOfPackage(file, { name, typeOnly }) {
+  if (/^unanim(\/|$)/.test(name)) return 'imports the package by its own name. Use a relative path.';
+  if (file.startsWith('src/coordinator/') && inputOutput.test(name)) {
+    return `imports ${name}. The coordinator touches no socket and no file.`;
+  }
+  if (!driverPackage.test(name) || file.startsWith('src/drivers/')) return undefined;
+  if (!file.startsWith('src/adapters/')) return `imports ${name}. Only src/drivers/ may import a driver.`;
+  return typeOnly ? undefined : `loads ${name}. An adapter may only use "import type" on a driver.`;
+}
+
+function faultOfFile(file, { name }) {
+  const target = posix.join(posix.dirname(file), name).replace(/\.js$/, '.ts');
+  if (layerOf(target) < 0) return `imports ${target}, which is in no layer.`;
+  if (file.startsWith('recovery/') && !target.startsWith('recovery/') && !openToTheCommand.includes(target)) {
+    return `imports ${target}. The command may import only ${openToTheCommand.join(' and ')}.`;
+  }
+  return layerOf(target) < layerOf(file) ? `imports ${target}, which is in a layer above it.` : undefined;
+}
+
+function faultsOf(checkout, file) {
+  if (layerOf(file) < 0) return [`${file} is in no layer. Move it, or give it a place in scripts/check-imports.js.`];
+  return importsOf(readFileSync(join(checkout, file), 'utf8')).flatMap((found) => {
+    const fault = found.name.startsWith('.') ? faultOfFile(file, found) : faultOfPackage(file, found);
+    return fault ? [`${file}:${found.line} ${fault}`] : [];
+  });
+}
+
+const checkout = process.argv[2] ?? root;
+const files = ['src', 'recovery']
+  .filter((top) => existsSync(join(checkout, top)))
+  .flatMap((top) => readdirSync(join(checkout, top), { recursive: true }).map((path) => `${top}/${path}`))
+  .map((path) => path.replaceAll(sep, '/'))
+  .filter((path) => /\.[cm]?[jt]s$/.test(path));
+const faults = files.length > 0 ? files.flatMap((file) => faultsOf(checkout, file)) : [`${checkout} has no sources.`];
+if (faults.length > 0) {
+  console.error(faults.join('\n'));
+  process.exit(1);
+}
+console.log(`The imports of ${files.length} files point one way.`);

@@ -1,0 +1,25 @@
+// `npm run demo`. Everything that the demo writes goes into one temporary folder, which is removed however it ends.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { chmodSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { until } from '../test/support/until.js';
+import { fail, installDependencies, npm, root } from './setup.js';
+
+if (process.platform === 'win32') fail('The demo stops its servers with POSIX signals. On Windows, run it in WSL.');
+installDependencies();
+npm('run', '--silent', 'build');
+
+const folder = mkdtempSync(join(tmpdir(), 'unanim-'));
+// Under root the servers run as another user, who must be able to pass through.
+chmodSync(folder, 0o711);
+const env = { ...process.env, TMPDIR: folder };
+const demo = spawn(process.execPath, ['examples/demo/main.js'], { cwd: root, env, stdio: 'inherit' });
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => demo.kill());
+const [code] = await once(demo, 'exit');
+
+// After an interruption each server's watchdog ends it and removes its folder.
+await until(() => !readdirSync(folder).some((name) => /^unanim-(postgres|mariadb)-/.test(name)), 'the servers to end');
+rmSync(folder, { recursive: true, force: true, maxRetries: 10 });
+process.exitCode = code ?? 1;
