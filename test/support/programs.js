@@ -23,7 +23,7 @@ export function findPostgres() {
     .find((bin) => existsSync(join(bin, 'initdb')));
 }
 
-const idOfNobody = (flag) => Number(execFileSync('id', [flag, 'nobody'], { encoding: 'utf8' }));
+const idOfNobody = (flag) => Number(execFileSync('/usr/bin/id', [flag, 'nobody'], { encoding: 'utf8' }));
 
 /** Options for `spawn`. PostgreSQL refuses to run as root, so under root every server runs as `nobody`. */
 export const serverUser = process.getuid?.() === 0 ? { uid: idOfNobody('-u'), gid: idOfNobody('-g') } : {};
