@@ -1,0 +1,389 @@
+import type { Logger } from '../config/logger.js';
+import type { PoolConfig } from '../config/model.js';
+import { type Clock, type Timer, withDeadline } from '../coordinator/clock.js';
+import { ConfigError, messageOf, type PoolCounts, PoolTimeoutError, UnanimError } from '../errors.js';
+import type { Connector } from './connector.js';
+import type { Borrower, ConnectionSource, Poolable } from './contract.js';
+import { detached } from './detached.js';
+import { type Member, sweepIntervalMs, traceBorrow } from './member.js';
+import type { Stock } from './stock.js';
+import { Supply } from './supply.js';
+import { Waiters } from './waiters.js';
+
+/** The counts of this moment, and totals since the pool was made. */
+export interface PoolStats extends PoolCounts {
+  readonly min: number;
+  readonly created: number;
+  readonly destroyed: number;
+  readonly acquired: number;
+  /** Borrowers that got a `PoolTimeoutError`. */
+  readonly timeouts: number;
+  /** The sum of all waits for a connection. */
+  readonly waitMs: number;
+}
+
+export interface Contention {
+  /** Every connection that there may be is lent, so only a holder can end a wait. */
+  readonly full: boolean;
+  readonly holders: Borrower[];
+  /** In order. `sinceMs` is the clock's `now()` when the wait began. */
+  readonly waiters: { borrower: Borrower; sinceMs: number }[];
+}
+
+export interface PoolOptions<C extends Poolable> {
+  readonly name: string;
+  readonly config: PoolConfig;
+  readonly connector: Connector<C>;
+  readonly source: ConnectionSource<C>;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  /** A borrower has begun a wait that only a release can end. */
+  readonly onWait?: (() => void) | undefined;
+}
+
+/**
+ * Lends connections. A check or a connect belongs to no borrower: its result goes to whoever is first in line then,
+ * or stays idle. So waiters are served in order, and one that gives up wastes nothing.
+ */
+export class Pool<C extends Poolable> {
+  readonly #name: string;
+  readonly #clock: Clock;
+  readonly #logger: Logger;
+  readonly #onWait: (() => void) | undefined;
+  readonly #supply: Supply<C>;
+  readonly #stock: Stock<C>;
+  readonly #waiters: Waiters<C>;
+  #config: PoolConfig;
+  #connector: Connector<C>;
+  #source: ConnectionSource<C>;
+  #state: 'open' | 'draining' | 'closed' = 'open';
+  #lent = 0;
+  /** Checks that run because somebody waits. */
+  #checking = 0;
+  /** Waiters that `fastFail` has sent to a new connection. */
+  #failedFast = 0;
+  #used = false;
+  #acquired = 0;
+  #timeouts = 0;
+  #sweeper: Timer | undefined;
+  #drained: Promise<void> | undefined;
+  #onClosed: ((closed: Promise<void>) => void) | undefined;
+
+  constructor({ name, config, connector, source, clock, logger, onWait }: PoolOptions<C>) {
+    this.#name = name;
+    this.#config = config;
+    this.#connector = connector;
+    this.#source = source;
+    this.#clock = clock;
+    this.#logger = logger;
+    this.#onWait = onWait;
+    this.#waiters = new Waiters({
+      clock,
+      limitMs: () => longestWaitMs(this.#config),
+      timeoutError: () => this.#timeout(`None came within ${longestWaitMs(this.#config)} ms. ${this.#advice()}`),
+      onGaveUp: () => this.#balance(),
+    });
+    this.#supply = new Supply({
+      name,
+      max: config.max,
+      clock,
+      logger,
+      connector: () => this.#connector,
+      isPermanent: (error) => error instanceof ConfigError || this.#source.isPermanent(error),
+      onRefused: (error) => this.#waiters.rejectAll(error, this.#checking),
+      onBroken: (member) => this.#broke(member),
+      onChange: () => this.#balance(),
+    });
+    this.#stock = this.#supply.stock;
+    this.#balance();
+  }
+
+  acquire(borrower: Borrower): Promise<C> {
+    if (this.#state !== 'open') return Promise.reject(this.#closedError());
+    const config = this.#config;
+    const trace = config.leakWarningMs > 0 ? traceBorrow() : undefined;
+    const member = this.#waiters.size === 0 ? this.#nextIdle() : undefined;
+    if (member) {
+      const nowMs = this.#clock.now();
+      if (!member.isSpent(config, nowMs) && !member.needsCheck(config, nowMs)) {
+        this.#lend(member, borrower, trace, nowMs);
+        return this.#stock.take(member.connection);
+      }
+    }
+    if (this.#queued() >= config.maxWaiters) {
+      return Promise.reject(this.#timeout(`The line is at pool.maxWaiters, ${config.maxWaiters}. ${this.#advice()}`));
+    }
+    this.#used = true;
+    const connection = this.#waiters.join(borrower, trace);
+    this.#balance();
+    if (this.#queued() > 0) this.#onWait?.();
+    return connection;
+  }
+
+  /** Does nothing for a connection that is not on loan, such as one that `close` has cut. */
+  release(connection: C): void {
+    const member = this.#supply.members.get(connection);
+    if (member?.state !== 'lent') return;
+    const nowMs = this.#clock.now();
+    this.#lent--;
+    member.returned(nowMs);
+    this.#offer(member, nowMs, true);
+  }
+
+  /** With an `error`, the flush strategy applies. */
+  destroy(connection: C, error?: unknown): void {
+    const member = this.#supply.members.get(connection);
+    if (member?.state !== 'lent') return;
+    this.#lent--;
+    member.returned(this.#clock.now());
+    this.#supply.cut(member);
+    if (error !== undefined) this.#applyFlushStrategy(member);
+    this.#balance();
+  }
+
+  /** Closes the idle connections now, and the others when they come back. */
+  flush(): void {
+    this.#supply.startOver();
+    this.#flush(true);
+    this.#balance();
+  }
+
+  reconfigure(change: {
+    config: PoolConfig;
+    connector?: Connector<C> | undefined;
+    source?: ConnectionSource<C> | undefined;
+  }): void {
+    const { config, connector = this.#connector, source = this.#source } = change;
+    const renews = connector !== this.#connector;
+    this.#config = config;
+    this.#connector = connector;
+    this.#source = source;
+    this.#stock.resize(config.max);
+    this.#waiters.watchFirst();
+    this.#stopSweeper();
+    if (renews) this.flush();
+    else this.#balance();
+    if (this.#waiters.size > 0 && this.#queued() > 0) this.#onWait?.();
+  }
+
+  stats(): PoolStats {
+    const { created, members } = this.#supply;
+    return {
+      ...this.#counts(),
+      min: this.#config.min,
+      created,
+      destroyed: created - members.size,
+      acquired: this.#acquired,
+      timeouts: this.#timeouts,
+      waitMs: this.#waiters.waitedMs,
+    };
+  }
+
+  contention(): Contention {
+    return {
+      full: this.#lent >= this.#config.max,
+      holders: [...this.#supply.members.values()].flatMap(({ borrower }) => (borrower ? [borrower] : [])),
+      waiters: [...this.#waiters].map(({ borrower, sinceMs }) => ({ borrower, sinceMs })),
+    };
+  }
+
+  /** Refuses new borrowers, serves those who wait, and closes when every connection is back. */
+  drain(): Promise<void> {
+    if (this.#state === 'closed') return this.close();
+    this.#state = 'draining';
+    this.#drained ??= new Promise((resolve) => {
+      this.#onClosed = resolve;
+    });
+    this.#balance();
+    return this.#drained;
+  }
+
+  /** Rejects the waiters and cuts the connections that are in use. */
+  close(): Promise<void> {
+    this.#state = 'closed';
+    this.#stopSweeper();
+    this.#supply.startOver();
+    this.#waiters.rejectAll(this.#closedError());
+    for (const member of this.#supply.members.values()) {
+      if (member.state === 'held' && this.#stock.isIdle(member.connection)) this.#supply.retire(member);
+      else this.#supply.cut(member);
+    }
+    this.#lent = 0;
+    const closed = this.#supply.goodbyesSaid();
+    this.#onClosed?.(closed);
+    return closed;
+  }
+
+  /** Runs after every change: gives idle connections to waiters, and opens what is then missing. */
+  #balance(): void {
+    if (this.#state === 'closed') return;
+    if (this.#state === 'draining' && this.#lent + this.#waiters.size === 0) return void this.close();
+    const config = this.#config;
+    const supply = this.#supply;
+    this.#failedFast = Math.min(this.#failedFast, this.#waiters.size);
+    for (let member = this.#nextIdle(); member; member = this.#nextIdle()) {
+      const nowMs = this.#clock.now();
+      if (member.isSpent(config, nowMs) || this.#hasSurplus()) supply.retire(member);
+      else if (this.#waiters.size === 0) break;
+      else if (!member.needsCheck(config, nowMs)) {
+        void this.#stock.take(member.connection);
+        this.#handOver(member, nowMs);
+      } else if (this.#waiters.size > this.#checking + this.#failedFast) this.#check(member, true);
+      else break;
+    }
+    const keepsMin = this.#state === 'open' && (config.prefill || this.#used);
+    const unserved = this.#waiters.size - this.#checking;
+    supply.open(Math.max(unserved, keepsMin ? config.min - supply.members.size : 0), unserved > 0);
+    if (!this.#sweeper && supply.members.size > 0) {
+      this.#sweeper = detached(() => this.#clock.after(sweepIntervalMs(config), () => this.#sweep(), true));
+    }
+  }
+
+  /** For a connection that has just worked and is still on loan from the stock. */
+  #offer(member: Member<C>, nowMs: number, wasWanted: boolean): void {
+    if (member.isSpent(this.#config, nowMs) || this.#hasSurplus()) this.#supply.retire(member);
+    else if (this.#handOver(member, nowMs)) return;
+    else if (wasWanted) this.#stock.putBack(member.connection);
+    else this.#stock.putBackLast(member.connection);
+    this.#balance();
+  }
+
+  #handOver(member: Member<C>, nowMs: number): boolean {
+    const waiter = this.#waiters.shift();
+    if (!waiter) return false;
+    if (this.#failedFast > 0) this.#failedFast--;
+    this.#lend(member, waiter.borrower, waiter.trace, nowMs);
+    waiter.resolve(member.connection);
+    return true;
+  }
+
+  #lend(member: Member<C>, borrower: Borrower, trace: Error | undefined, nowMs: number): void {
+    member.lent(borrower, trace, nowMs);
+    this.#lent++;
+    this.#acquired++;
+  }
+
+  #check(member: Member<C>, forWaiter: boolean): void {
+    void this.#stock.take(member.connection);
+    member.state = 'checking';
+    if (forWaiter) this.#checking++;
+    void detached(async () => {
+      const fit = await this.#validate(member.connection);
+      if (forWaiter) this.#checking--;
+      if (this.#state === 'closed') return;
+      if (fit) {
+        member.worked(this.#clock.now());
+        return this.#offer(member, this.#clock.now(), forWaiter);
+      }
+      this.#supply.cut(member);
+      if (forWaiter && this.#config.fastFail) this.#failedFast++;
+      this.#balance();
+    });
+  }
+
+  async #validate(connection: C): Promise<boolean> {
+    const limitMs = this.#config.validationTimeoutMs;
+    try {
+      const answer = this.#source.validate(connection);
+      await (limitMs > 0 ? withDeadline(this.#clock, limitMs, 'The check', answer) : answer);
+      return true;
+    } catch (error) {
+      const message = `Datasource "${this.#name}" drops a connection that failed its check: ${messageOf(error)}`;
+      if (this.#state !== 'closed') this.#logger.info({ datasource: this.#name }, message);
+      return false;
+    }
+  }
+
+  /** One that is lent or being checked goes when it comes back. */
+  #broke(member: Member<C>): void {
+    if (this.#stock.isIdle(member.connection)) this.#supply.cut(member);
+    this.#applyFlushStrategy(member);
+    this.#balance();
+  }
+
+  #applyFlushStrategy(failed: Member<C>): void {
+    // The failure of one that is flushed already is old news, and must not cost the connections made since.
+    if (failed.flushed) return;
+    failed.flushed = true;
+    const strategy = this.#config.flushStrategy;
+    if (strategy === 'idle' || strategy === 'all') this.#flush(strategy === 'all');
+    for (const member of this.#idle()) {
+      if (strategy === 'invalidIdle') this.#check(member, false);
+      else member.doubt();
+    }
+  }
+
+  #flush(lentToo: boolean): void {
+    for (const member of this.#supply.members.values()) member.flushed ||= lentToo || member.state !== 'lent';
+    for (const member of this.#idle()) this.#supply.retire(member);
+  }
+
+  #sweep(): void {
+    this.#sweeper = undefined;
+    const config = this.#config;
+    const nowMs = this.#clock.now();
+    for (const member of this.#idle()) {
+      if (member.isSpent(config, nowMs) || member.idledOut(config, nowMs)) this.#supply.retire(member);
+      else if (member.needsKeepalive(config, nowMs)) this.#check(member, false);
+    }
+    this.#balance();
+    for (const member of this.#supply.members.values()) {
+      if (!member.looksLeaked(config, nowMs)) continue;
+      const frames = member.trace?.stack?.replace(/^.*\n/, '');
+      member.trace = undefined;
+      this.#logger.warn(
+        { datasource: this.#name },
+        `A connection of datasource "${this.#name}" has been in use for more than ${config.leakWarningMs} ms ` +
+          `and may have leaked. It was borrowed\n${frames}`,
+      );
+    }
+  }
+
+  #stopSweeper(): void {
+    this.#sweeper?.cancel();
+    this.#sweeper = undefined;
+  }
+
+  #nextIdle(): Member<C> | undefined {
+    const connection = this.#stock.next;
+    return connection && this.#supply.members.get(connection);
+  }
+
+  #idle(): Member<C>[] {
+    return this.#stock.idle().flatMap((connection) => this.#supply.members.get(connection) ?? []);
+  }
+
+  #hasSurplus(): boolean {
+    return this.#supply.members.size > this.#config.max;
+  }
+
+  /** The waiters for whom there is no room, however many connects succeed. Below 0 while there is room. */
+  #queued(): number {
+    return Math.min(this.#lent, this.#config.max) + this.#waiters.size - this.#config.max;
+  }
+
+  #counts(): PoolCounts {
+    const open = this.#supply.members.size;
+    return { max: this.#config.max, open, idle: open - this.#lent, inUse: this.#lent, waiting: this.#waiters.size };
+  }
+
+  #advice(): string {
+    return this.#lent >= this.#config.max
+      ? 'Raise pool.max, or find who holds the connections with pool.leakWarningMs.'
+      : 'See that the database is up and can be reached.';
+  }
+
+  #timeout(why: string): PoolTimeoutError {
+    this.#timeouts++;
+    return new PoolTimeoutError(this.#name, this.#counts(), why, this.#supply.lastFailure);
+  }
+
+  #closedError(): UnanimError {
+    return new UnanimError('CLOSED', `Datasource "${this.#name}" is closed.`);
+  }
+}
+
+/** A borrower keeps its place in line through its retries, so they come to one longer wait. */
+function longestWaitMs({ acquireTimeoutMs, acquireRetries, acquireRetryDelayMs }: PoolConfig): number {
+  return acquireTimeoutMs && acquireTimeoutMs + acquireRetries * (acquireRetryDelayMs + acquireTimeoutMs);
+}
