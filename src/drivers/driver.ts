@@ -157,6 +157,8 @@ export interface Driver {
   findTransactionEnd(sql: string): string | undefined;
   /** What the server lacks. Changes nothing. */
   inspect(connection: Connection, needs: Needs): Promise<Finding[]>;
+  /** Slower checks, for `unanim doctor` only. Changes nothing. */
+  audit?(connection: Connection): Promise<Finding[]>;
   lockWaits(connection: Connection): Promise<LockWait[]>;
   /** Marks `owner` as present for as long as this session lives. */
   announce(connection: Connection, owner: string): Promise<void>;

@@ -1,0 +1,68 @@
+import { type Isolation, isolationSql } from '../../config/isolation.js';
+import type { BeginOptions, SessionState } from '../driver.js';
+import type { Session } from './session.js';
+import { findTransactionEnd } from './transaction-end.js';
+import { countIn } from './trip.js';
+
+const dml = /^(?:INSERT|UPDATE|DELETE|MERGE) /;
+const setsRole = /\brole\b/i;
+const selectsRole = /set_config\s*\(\s*(?:'role'|\$)/i;
+
+/** One transaction that `begin` opened, and what the server's command tags have shown of it. */
+export class Branch {
+  readonly xid: string | undefined;
+  readonly readOnly: boolean;
+  readonly isolation: Isolation | undefined;
+  readonly beginSql: string;
+  readonly #session: Session;
+  /** False while BEGIN is held back. */
+  begun = false;
+  /** True while unanim's own statements run, whose tags say nothing of the user. */
+  steering = false;
+  ended: 'escaped' | 'prepared' | undefined;
+  wrote = false;
+  /** A SET may have changed the isolation or the access mode that BEGIN asked for. */
+  sawSet = false;
+  mayHaveChangedRole = false;
+
+  constructor(session: Session, options: BeginOptions, defaultIsolation: Isolation | undefined) {
+    this.#session = session;
+    this.xid = options.xid;
+    this.readOnly = options.readOnly;
+    // The default is spelt out because a pooler keeps no session settings.
+    this.isolation = options.isolation ?? defaultIsolation;
+    const begin = this.isolation ? `BEGIN ISOLATION LEVEL ${isolationSql[this.isolation]}` : 'BEGIN';
+    this.beginSql = options.readOnly ? `${begin} READ ONLY` : begin;
+  }
+
+  get state(): SessionState {
+    if (this.ended) return this.ended;
+    if (!this.begun || this.#session.status === 'T') return 'open';
+    return this.#session.status === 'E' ? 'failed' : 'undone';
+  }
+
+  /** BEGIN, if it is still to be sent. The caller sends it. */
+  takeBegin(): string[] {
+    if (this.begun) return [];
+    this.begun = true;
+    return [this.beginSql];
+  }
+
+  completed(tag: string): void {
+    if (this.steering || tag === 'BEGIN') return;
+    if (dml.test(tag)) {
+      this.wrote ||= countIn(tag) !== 0;
+    } else if (tag.startsWith('SELECT')) {
+      this.mayHaveChangedRole ||= selectsRole.test(this.#session.runningText ?? '');
+    } else if (tag === 'SET' || tag === 'RESET') {
+      this.sawSet = true;
+      this.mayHaveChangedRole ||= setsRole.test(this.#session.runningText ?? '');
+    } else if (tag === 'COMMIT' || tag === 'PREPARE TRANSACTION') {
+      this.ended ??= 'escaped';
+    } else if (tag === 'ROLLBACK') {
+      // ROLLBACK TO SAVEPOINT and ROLLBACK AND CHAIN give the same tag and the same status. Only the text differs.
+      const text = this.#session.runningText;
+      if (text === undefined || findTransactionEnd(text)) this.ended ??= 'escaped';
+    }
+  }
+}

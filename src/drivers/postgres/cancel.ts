@@ -1,0 +1,51 @@
+import type { EventEmitter } from 'node:events';
+import type { Socket } from 'node:net';
+import pg from 'pg';
+import { internalsOf } from './session.js';
+
+const cancelTimeoutMs = 5000;
+
+interface CancelWire extends EventEmitter {
+  readonly stream: Socket;
+  connect(portOrPath: number | string, host?: string): void;
+  requestSsl(): void;
+  cancel(processID: number, secretKey: number): void;
+}
+
+/** True once the server has closed the socket of the request, which it does after it has signalled the backend. */
+export function requestCancel(client: pg.Client): Promise<boolean> {
+  const { connection, processID, secretKey, sslNegotiation } = internalsOf(client);
+  const { host, port } = client;
+  // The name may stand for several servers, so go to the address of this one, but check the certificate by name.
+  const address = (connection.stream as Socket).remoteAddress ?? host;
+  const given = client.ssl as boolean | { key?: unknown };
+  const ssl = given && { host, ...(given === true ? {} : { ...given, key: given.key }), ...serverName(host, address) };
+  const wire = new pg.Connection({ ssl, sslNegotiation } as pg.ConnectionConfig) as unknown as CancelWire;
+
+  return new Promise((resolve) => {
+    let sent = false;
+    const end = (confirmed: boolean) => {
+      clearTimeout(timer);
+      wire.stream.destroy();
+      resolve(confirmed);
+    };
+    const send = () => {
+      sent = true;
+      wire.cancel(processID, secretKey);
+    };
+    const timer = setTimeout(end, cancelTimeoutMs, false);
+    wire.on('connect', () => {
+      if (!ssl) send();
+      else if (sslNegotiation !== 'direct') wire.requestSsl();
+    });
+    wire.on('sslconnect', () => wire.stream.once('secureConnect', send));
+    wire.on('error', () => end(false));
+    wire.on('end', () => end(sent));
+    if (host.startsWith('/')) wire.connect(`${host}/.s.PGSQL.${port}`);
+    else wire.connect(port, address);
+  });
+}
+
+function serverName(host: string, address: string): { servername?: string } {
+  return host === address || host.includes(':') ? {} : { servername: host };
+}

@@ -1,0 +1,29 @@
+import type { Connection, Driver } from '../driver.js';
+import { connect } from './connect.js';
+import type { PostgresConnection } from './connection.js';
+import { classify } from './failures.js';
+import { audit, inspect } from './inspect.js';
+import { announce, isPresent, lockWaits } from './locks.js';
+import { fates, finish, scan } from './prepared.js';
+import { table } from './table.js';
+import { findTransactionEnd } from './transaction-end.js';
+
+/** A driver is only ever handed the connections that it made. */
+const own = (connection: Connection) => connection as PostgresConnection;
+
+export const postgresDriver: Driver = {
+  table,
+  connect,
+  classify,
+  findTransactionEnd,
+  inspect: (connection, needs) => inspect(own(connection).session, needs),
+  audit: (connection) => audit(own(connection).session),
+  lockWaits: (connection) => lockWaits(own(connection)),
+  announce: (connection, owner) => announce(own(connection), owner),
+  isPresent: (connection, owner) => isPresent(own(connection), owner),
+  twoPhase: {
+    scan: (connection) => scan(own(connection).session, own(connection).greeting.identitySql),
+    finish: (connection, { xid }, verdict) => finish(own(connection).session, own(connection).pooled, xid, verdict),
+    fates: (connection, receipts) => fates(own(connection).session, receipts),
+  },
+};

@@ -1,0 +1,153 @@
+// A pg client, and what its protocol messages say of it. The only file that leans on pg's inner workings.
+import type { EventEmitter } from 'node:events';
+import type pg from 'pg';
+import { knowAs } from './failures.js';
+import { type Batch, plainFormat, type ResultFormat, type Row, Trip, type Value, type Wire } from './trip.js';
+
+export interface ClientInternals {
+  readonly connection: Wire & EventEmitter & { parsedStatements: Record<string, string> };
+  readonly connectionParameters: { query_timeout: unknown };
+  readonly processID: number;
+  readonly secretKey: number;
+  readonly sslNegotiation: string;
+  readonly readyForQuery: boolean;
+  readonly _activeQuery?: { text?: string; name?: string; cursor?: { text?: string } } | null;
+  binary: boolean;
+}
+
+export function internalsOf(client: pg.Client): ClientInternals {
+  return client as unknown as ClientInternals;
+}
+
+/** Hears of every statement, also of those that are sent through the client directly. */
+export interface Watcher {
+  completed(tag: string): void;
+  failed(error: Error): void;
+  broke(error: unknown): void;
+}
+
+export class Session {
+  readonly client: pg.Client;
+  readonly #internals: ClientInternals;
+  #trip: Trip | undefined;
+  #unanswered: Error | undefined;
+  #onDrained: (() => void) | undefined;
+  watcher: Watcher | undefined;
+  /** From the last ReadyForQuery: idle, in a transaction, or in a failed one. */
+  status: 'I' | 'T' | 'E' = 'I';
+  /** Why the session is of no more use. */
+  failure: Error | undefined;
+
+  /** Takes a client that has just connected. */
+  constructor(client: pg.Client) {
+    this.client = client;
+    this.#internals = internalsOf(client);
+    const wire = this.#internals.connection;
+    client.on('error', (error) => this.break(error));
+    client.on('end', () => this.break(new Error('Connection terminated')));
+    client.on('drain', () => this.#onDrained?.());
+    // These go before pg's listeners, which run the callbacks of queries.
+    wire.prependListener('bindComplete', () => {
+      if (this.#trip) this.#trip.bound++;
+    });
+    wire.prependListener('commandComplete', ({ text }: { text: string }) => {
+      // pg would go on using the named statements of an ORM, and fail each time.
+      if (text === 'DISCARD ALL' || text === 'DEALLOCATE ALL') wire.parsedStatements = {};
+      this.watcher?.completed(text);
+    });
+    wire.prependListener('errorMessage', (error: Error) => {
+      this.#unanswered = error;
+      this.watcher?.failed(error);
+    });
+    wire.prependListener('readyForQuery', ({ status }: { status: Session['status'] }) => {
+      this.status = status;
+      this.#unanswered = undefined;
+      const trip = this.#trip;
+      if (!trip) return;
+      this.#trip = undefined;
+      trip.answered = true;
+      trip.end();
+    });
+  }
+
+  get busy(): boolean {
+    return !this.#internals.readyForQuery && !this.failure;
+  }
+
+  /** The SQL that the server is answering, where the query object shows it. */
+  get runningText(): string | undefined {
+    const query = this.#internals._activeQuery;
+    return query?.text ?? query?.cursor?.text ?? this.#internals.connection.parsedStatements[query?.name ?? ''];
+  }
+
+  /** Throws if the session is dead. If not, a trip that is sent in the same tick goes out at once. */
+  checkReady(): void {
+    if (!this.#internals.connection.stream.writable) this.break(new Error('Connection terminated unexpectedly'));
+    // Somebody kept the client and is using it, so its answers could be taken for ours.
+    else if (this.busy) this.break(new Error('The pg client was used after it had been given back.'));
+    if (this.failure) throw this.failure;
+  }
+
+  /** Resolves when the server is ready again or the session has broken. The trip holds any error. */
+  send(text: string, batch?: Batch, format: ResultFormat = plainFormat): Promise<Trip> {
+    this.checkReady();
+    return new Promise((resolve) => {
+      this.#trip = new Trip(text, batch, format, resolve);
+      this.client.query(this.#trip as unknown as pg.Submittable);
+    });
+  }
+
+  /** Runs one of unanim's own statements. */
+  async ask<R = Row>(text: string, values?: readonly Value[]): Promise<R[]> {
+    const batch = values && { before: [], values, statement: undefined, after: undefined, close: undefined };
+    const trip = await this.send(text, batch);
+    if (trip.error) throw trip.error;
+    if (trip.parserFailure) throw trip.parserFailure.thrown;
+    return (trip.rows ?? []) as R[];
+  }
+
+  /** Waits for the end of what was sent through the client directly. pg reports an error before that. */
+  drained(): Promise<void> {
+    return new Promise((resolve) => {
+      if (this.busy) this.#onDrained = resolve;
+      else resolve();
+    });
+  }
+
+  break(error: Error): void {
+    if (this.failure) return;
+    // A FATAL message says more than the closed socket that follows it.
+    const cause = this.#unanswered ?? error;
+    knowAs(error, 'fatal');
+    knowAs(cause, 'fatal');
+    this.#end(cause);
+    this.watcher?.broke(cause);
+  }
+
+  destroy(): void {
+    this.#end(this.failure ?? closedError());
+  }
+
+  async close(): Promise<void> {
+    if (!this.failure && !this.busy) {
+      this.failure = closedError();
+      await this.client.end().catch(() => {});
+    }
+    this.destroy();
+  }
+
+  #end(failure: Error): void {
+    this.failure = failure;
+    this.#internals.connection.stream.destroy();
+    this.#trip?.handleError(failure);
+    this.#trip?.end();
+    this.#trip = undefined;
+    this.#onDrained?.();
+  }
+}
+
+function closedError(): Error {
+  const error = new Error('Connection terminated');
+  knowAs(error, 'fatal');
+  return error;
+}
