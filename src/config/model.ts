@@ -135,6 +135,12 @@ export interface DescriptorContext {
   readonly errorSorters: Readonly<Record<string, NonNullable<DatasourceConfig['isFatalError']>>>;
 }
 
+/** For a descriptor that came from another machine. Under limits it may also hold no secret and name no file. */
+export interface DescriptorLimits {
+  /** Whether an expression may read this name, given as written: `db.host` or `env.DB_HOST`. */
+  readonly mayRead: (name: string) => boolean;
+}
+
 export type LogConfig = { readonly dir: string } | { readonly datasource: string; readonly createTable: boolean };
 
 export interface ManagerConfig {

@@ -1,0 +1,200 @@
+// Settings become a datasource by being laid over another: the defaults, or the one that is running.
+import { Mistake, quote, type Remark, under } from './mistake.js';
+import type { DatasourceConfig, DriverName, PoolConfig } from './model.js';
+import { canonicalName } from './names.js';
+import { makeLogin, makeTls, type Origin, registered } from './secrets.js';
+import type { DatasourceSettings } from './settings.js';
+import { parseUrl } from './url.js';
+import { readTarget, type Target } from './url-parameters.js';
+
+export type Changes = Partial<DatasourceSettings>;
+
+const defaultPool: PoolConfig = {
+  min: 0,
+  max: 10,
+  prefill: true,
+  acquireTimeoutMs: 30_000,
+  acquireRetries: 0,
+  acquireRetryDelayMs: 5_000,
+  maxWaiters: 10_000,
+  connectTimeoutMs: 10_000,
+  idleTimeoutMs: 600_000,
+  maxLifetimeMs: 1_800_000,
+  keepaliveMs: 120_000,
+  validateOnBorrow: true,
+  validationSql: undefined,
+  validationTimeoutMs: 5_000,
+  fastFail: false,
+  flushStrategy: 'failing',
+  leakWarningMs: 0,
+  separateOutsideTransactions: false,
+};
+
+function defaults(name: string, driver: DriverName, origin: Origin): DatasourceConfig {
+  return {
+    name,
+    aliases: [],
+    driver,
+    kind: driver === 'mssql' ? 'local' : 'xa',
+    endpoints: [],
+    selectHosts: undefined,
+    database: undefined,
+    user: undefined,
+    login: makeLogin({}, origin),
+    allowMultipleUsers: false,
+    recover: true,
+    recoveryLogin: undefined,
+    tls: undefined,
+    driverOptions: {},
+    pool: defaultPool,
+    initSql: [],
+    isolation: undefined,
+    statementCacheSize: 100,
+    trackStatements: false,
+    queryTimeoutMs: 0,
+    branchTimeoutMs: 0,
+    isFatalError: undefined,
+    unlogged: false,
+    createTable: true,
+    checkDurability: true,
+    source: undefined,
+  };
+}
+
+/** Driver options that would go round a setting: unanim would then watch one server and talk to another. */
+const ownedOptions = new Map([
+  ...['host', 'server', 'port', 'socketPath', 'instanceName', 'connectionString', 'uri'].map(
+    (key) => [key, 'url'] as const,
+  ),
+  ...['user', 'password', 'database'].map((key) => [key, key] as const),
+]);
+const tlsOptions = ['ssl', 'encrypt', 'trustServerCertificate', 'cryptoCredentialsDetails'];
+
+export function fromSettings(
+  name: string,
+  given: string | DatasourceSettings,
+  origin: Origin,
+  remark: Remark,
+): DatasourceConfig {
+  const settings = typeof given === 'string' ? { url: given } : given;
+  const target = under(typeof given === 'string' ? [] : ['url'], () => readTarget(parseUrl(settings.url), remark));
+  return fromTarget(name, target, settings, origin);
+}
+
+export function fromTarget(name: string, target: Target, settings: Changes, origin: Origin): DatasourceConfig {
+  checkName(name);
+  return overlay(defaults(name, target.driver, origin), target, settings, origin);
+}
+
+export function changed(current: DatasourceConfig, changes: Changes, origin: Origin): DatasourceConfig {
+  const { url } = changes;
+  const target = url === undefined ? undefined : under(['url'], () => readTarget(parseUrl(url), () => {}));
+  const fix = 'Remove the datasource and add a new one.';
+  if (target && target.driver !== current.driver) {
+    throw new Mistake(
+      `The driver of a running datasource cannot change from ${current.driver} to ${target.driver}.`,
+      fix,
+      ['url'],
+    );
+  }
+  for (const key of ['kind', 'unlogged'] as const) {
+    if ((changes[key] ?? current[key]) !== current[key]) {
+      throw new Mistake(`The setting "${key}" of a running datasource cannot change.`, fix, [key]);
+    }
+  }
+  return overlay(current, target, changes, origin);
+}
+
+function overlay(
+  base: DatasourceConfig,
+  target: Target | undefined,
+  settings: Changes,
+  origin: Origin,
+): DatasourceConfig {
+  const { url, user, password, passwordFile, credentials, recoveryLogin, tls, pool, driverOptions, ...rest } = settings;
+  const { initSql, selectHosts, isFatalError, database, ...plain } = rest;
+  const { hostSelectors, errorSorters } = origin.context;
+  const login = {
+    user: user ?? target?.user,
+    password: password ?? (passwordFile === undefined && credentials === undefined ? target?.password : undefined),
+    passwordFile,
+    credentials,
+  };
+  const options = { ...base.driverOptions, ...target?.driverOptions, ...defined(driverOptions) };
+  const leftToDriver = tlsOptions.some((key) => key in options);
+  const config: DatasourceConfig = {
+    ...base,
+    ...defined(plain),
+    endpoints: target?.endpoints ?? base.endpoints,
+    database: database ?? (target ? target.database : base.database),
+    user: login.user ?? base.user,
+    login: makeLogin(login, origin, base.login),
+    recoveryLogin: recoveryLogin
+      ? under(['recoveryLogin'], () => makeLogin(recoveryLogin, origin, base.recoveryLogin))
+      : base.recoveryLogin,
+    // A new URL that is silent about TLS does not turn it off.
+    tls:
+      makeTls(tls, target?.tls, origin) ??
+      base.tls ??
+      makeTls(undefined, leftToDriver ? undefined : target?.defaultTls, origin),
+    driverOptions: options,
+    pool: { ...base.pool, ...defined({ connectTimeoutMs: target?.connectTimeoutMs }), ...defined(pool) },
+    initSql: initSql === undefined ? base.initSql : [initSql].flat(),
+    selectHosts: selectHosts
+      ? registered(selectHosts, hostSelectors, 'hostSelectors', 'selectHosts')
+      : base.selectHosts,
+    isFatalError: isFatalError
+      ? registered(isFatalError, errorSorters, 'errorSorters', 'isFatalError')
+      : base.isFatalError,
+  };
+  check(config);
+  return config;
+}
+
+function check(config: DatasourceConfig): void {
+  const { pool } = config;
+  if (pool.min > pool.max) {
+    throw new Mistake(
+      `The pool's minimum (${pool.min}) is above its maximum (${pool.max}).`,
+      'Lower the one or raise the other.',
+      ['pool', 'min'],
+    );
+  }
+  if (config.driver === 'mssql' && config.kind === 'xa') {
+    throw new Mistake(
+      'SQL Server cannot be of kind "xa": that needs MSDTC.',
+      'Use kind "local". One local datasource commits atomically with any number of xa ones.',
+      ['kind'],
+    );
+  }
+  if (config.unlogged && config.kind !== 'local') {
+    throw new Mistake('Only a datasource of kind "local" can be unlogged.', 'Set kind to "local", or remove this.', [
+      'unlogged',
+    ]);
+  }
+  for (const key of ['user', 'database'] as const) {
+    if (config[key]?.includes('\0')) throw new Mistake('This holds a zero byte.', 'Remove it.', [key]);
+  }
+  for (const key of Object.keys(config.driverOptions)) {
+    const setting = ownedOptions.get(key) ?? (config.tls !== undefined && tlsOptions.includes(key) ? 'tls' : undefined);
+    if (setting)
+      throw new Mistake(`This would override the "${setting}" setting.`, `Use "${setting}" alone.`, [
+        'driverOptions',
+        key,
+      ]);
+  }
+  under(['aliases'], () => config.aliases.forEach(checkName));
+}
+
+function checkName(name: string): void {
+  if (typeof name !== 'string' || !canonicalName(name).trim() || name.length > 200 || /[\p{Cc}\p{Cs}]/u.test(name)) {
+    throw new Mistake(
+      `${quote(String(name))} cannot name a datasource.`,
+      'Use 1 to 200 characters, and no control characters.',
+    );
+  }
+}
+
+function defined<T extends object>(values: T | undefined): { [K in keyof T]?: Exclude<T[K], undefined> } {
+  return Object.fromEntries(Object.entries(values ?? {}).filter(([, value]) => value !== undefined)) as never;
+}

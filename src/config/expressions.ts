@@ -1,0 +1,102 @@
+// `${name}`, `${name:default}`, `${first,second}` and `${env.NAME}`. A value that was filled in is never read again
+// as an expression, so a password may hold anything.
+import { Mistake, quote } from './mistake.js';
+import type { DescriptorContext, DescriptorLimits } from './model.js';
+
+const deepest = 16;
+const longest = 1_000_000;
+
+type Lookup = (names: string[]) => string | undefined;
+
+export function expand(text: string, context: DescriptorContext, limits?: DescriptorLimits): string {
+  const own = (from: Readonly<Record<string, string | undefined>>, key: string) =>
+    Object.hasOwn(from, key) ? from[key] : undefined;
+  const read = (name: string) => {
+    if (limits && !limits.mayRead(name)) {
+      throw new Mistake(
+        `A descriptor from another machine may not read ${quote(name)}.`,
+        'Allow that name on this machine, or use another.',
+      );
+    }
+    return own(context.properties, name) ?? own(context.env, name.replace(/^env\./, ''));
+  };
+  const lookup: Lookup = (names) => names.reduce<string | undefined>((found, name) => found ?? read(name), undefined);
+  return fill(text, lookup, 0, (names) => {
+    const name = names[0] ?? '';
+    const where = name.startsWith('env.')
+      ? `the environment variable ${quote(name.slice(4))}`
+      : `${quote(name)} in the "properties" setting`;
+    throw new Mistake(
+      `The expression ${quote(`\${${names.join(',')}}`)} has no value.`,
+      `Set ${where}, or give a default after a colon.`,
+    );
+  });
+}
+
+/** Refuses a secret that stands in the text itself, also as a default or inside a URL. */
+export function refuseLiteralSecret(name: string, text: string): void {
+  const written = fill(
+    text,
+    () => undefined,
+    0,
+    () => '',
+  ).trim();
+  const isSecret = /pass(word\d?|phrase)|pwd|secret|token|^key$/i.test(name);
+  const inUrl = /\/\/[^/:@]*:[^/]+@|(password|pwd)\s*=\s*(?!\{\})[^\s&;|]/i;
+  if (written && (isSecret || written.length > 16_384 || inUrl.test(written))) {
+    throw new Mistake(
+      'A descriptor from another machine may not hold a secret.',
+      'Put an expression without a default in its place, or use a credential provider.',
+    );
+  }
+}
+
+function fill(text: string, lookup: Lookup, depth: number, missing: (names: string[]) => string): string {
+  if (depth > deepest) throw new Mistake(`Expressions are nested more than ${deepest} deep.`, 'Nest fewer.');
+  let result = '';
+  let position = 0;
+  for (let start = text.indexOf('${'); start >= 0; start = text.indexOf('${', position)) {
+    if (start > position && text[start - 1] === '$') {
+      result += `${text.slice(position, start)}{`;
+      position = start + 2;
+      continue;
+    }
+    const { colon, end } = extent(text, start + 2);
+    const body = text.slice(start + 2, end);
+    result += text.slice(position, start);
+    position = end + 1;
+    // JBoss's names for the separators of paths and of lists of paths.
+    if (body === '/' || body === ':') {
+      result += body;
+      continue;
+    }
+    if (body.startsWith('VAULT::') || body.startsWith('ENC::')) {
+      throw new Mistake(
+        "A value is kept in JBoss's vault, which only Java can open.",
+        'Take it from the environment, or use a credential provider.',
+      );
+    }
+    const names = fill(text.slice(start + 2, colon ?? end), lookup, depth + 1, missing)
+      .split(',')
+      .map((name) => name.trim());
+    result +=
+      lookup(names) ??
+      (colon === undefined ? missing(names) : fill(text.slice(colon + 1, end), lookup, depth + 1, missing));
+    if (result.length > longest) throw new Mistake(`A value grows past ${longest} characters.`, 'Shorten it.');
+  }
+  return result + text.slice(position);
+}
+
+function extent(text: string, from: number): { colon: number | undefined; end: number } {
+  let colon: number | undefined;
+  let open = 0;
+  for (let at = from; at < text.length; at++) {
+    if (text[at] === '{') open++;
+    else if (text[at] === ':' && open === 0) colon ??= at;
+    else if (text[at] === '}' && open-- === 0) return { colon, end: at };
+  }
+  throw new Mistake(
+    'An expression has no closing brace.',
+    'Close it, or double the dollar sign if it is meant as text.',
+  );
+}

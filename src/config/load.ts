@@ -1,0 +1,204 @@
+// The way into this folder: settings, or a file of them, become the model.
+import { dirname, resolve } from 'node:path';
+import { inspect } from 'node:util';
+import { ConfigError } from '../errors.js';
+import { type Changes, changed, fromSettings } from './datasource.js';
+import {
+  filled,
+  isXml,
+  listDescriptorFiles,
+  readDescriptorFile,
+  readDocument,
+  withoutDuplicates,
+} from './descriptor.js';
+import type { Document } from './document.js';
+import { defaultLogger } from './logger.js';
+import { Mistake, pathText, quote, type Remark, suggest, under } from './mistake.js';
+import type {
+  DatasourceConfig,
+  DescriptorContext,
+  DescriptorReading,
+  LogConfig,
+  ManagerConfig,
+  Problem,
+} from './model.js';
+import { canonicalName } from './names.js';
+import { inCode, inFile } from './schema.js';
+import type { DatasourceSettings, Settings } from './settings.js';
+import { decodeText, readBytes } from './text.js';
+import { validate } from './validate.js';
+
+export { listDescriptorFiles, parseDescriptor, readDescriptorFile } from './descriptor.js';
+
+interface SettingsFile {
+  readonly file: string;
+  readonly document?: Document;
+}
+
+export async function loadConfig(settingsOrPath: Settings | string): Promise<ManagerConfig> {
+  let source: SettingsFile | undefined;
+  try {
+    if (typeof settingsOrPath !== 'string') return await build(validate<Settings>(inCode.settings, settingsOrPath));
+    if (/^(jdbc:|[a-z]{2,}:\/\/)/i.test(settingsOrPath.trim())) {
+      throw new Mistake(
+        'A URL was given in place of the settings.',
+        'Pass { datasources: { NAME: url } }, or the path of a file.',
+      );
+    }
+    const file = resolve(settingsOrPath);
+    source = { file };
+    const text = decodeText(await readBytes(file));
+    if (isXml(text, file))
+      throw new Mistake('This is a descriptor, not a settings file.', 'Pass it as { descriptors: [path] }.');
+    const document = await readDocument(text, file);
+    source = { file, document };
+    return await build(settingsIn(document), source);
+  } catch (error) {
+    throw located(error, source);
+  }
+}
+
+/** `remark` hears of what was ignored in a JDBC URL. */
+export function resolveDatasource(
+  name: string,
+  settings: string | DatasourceSettings,
+  context: DescriptorContext,
+  remark: Remark = () => {},
+): DatasourceConfig {
+  const origin = { context, dir: process.cwd(), mayReadFiles: true };
+  return forDatasource(name, () => fromSettings(name, validate(inCode.datasource, settings), origin, remark));
+}
+
+/** `pool` and `driverOptions` are merged key by key. `context` is needed only for functions given by name. */
+export function reconfigured(current: DatasourceConfig, changes: Changes, context = contextOf({})): DatasourceConfig {
+  const origin = { context, dir: process.cwd(), mayReadFiles: true };
+  return forDatasource(current.name, () => changed(current, validate(inCode.changes, changes), origin));
+}
+
+export function contextOf(settings: Settings): DescriptorContext {
+  const properties = Object.entries(settings.properties ?? {}).map(([name, value]) => [name, String(value)]);
+  const context = {
+    properties: Object.fromEntries(properties),
+    env: process.env,
+    credentialProviders: settings.credentialProviders ?? {},
+    hostSelectors: settings.hostSelectors ?? {},
+    errorSorters: settings.errorSorters ?? {},
+  };
+  // Both tables hold secrets, and a configuration may be printed.
+  const unprinted = { value: () => '[DescriptorContext]' };
+  return Object.defineProperties(context, { toJSON: unprinted, [inspect.custom]: unprinted });
+}
+
+function settingsIn(document: Document): Settings {
+  const written = document.value;
+  if (typeof written !== 'object' || Array.isArray(written)) return validate(inFile.settings, written);
+  const { properties, ...rest } = written as Record<string, unknown>;
+  const first = validate<Settings>(inFile.settings, filled({ properties }, contextOf({})));
+  return { ...validate<Settings>(inFile.settings, filled(rest, contextOf(first))), ...first };
+}
+
+async function build(settings: Settings, source?: SettingsFile): Promise<ManagerConfig> {
+  const dir = source ? dirname(source.file) : process.cwd();
+  const context = contextOf(settings);
+  const problems: Problem[] = [];
+  const names = new Set<string>();
+  const datasources = Object.entries(settings.datasources ?? {}).map(([name, given]) =>
+    under(['datasources', name], () => {
+      const where = { datasource: name, file: source?.file, line: source?.document?.lineOf(['datasources', name]) };
+      const remark: Remark = (severity, message, fix) => problems.push({ severity, ...where, message, fix });
+      const config = fromSettings(name, given, { context, dir, mayReadFiles: true }, remark);
+      for (const each of new Set([name, ...config.aliases].map(canonicalName))) {
+        if (names.has(each)) throw new Mistake(`The name ${quote(each)} is already taken.`, 'Rename one of the two.');
+        names.add(each);
+      }
+      return config;
+    }),
+  );
+  const descriptors = [settings.descriptors ?? []].flat().map((path) => resolve(dir, path));
+  const files = await listDescriptorFiles(descriptors).catch((error: ConfigError) => {
+    throw new Mistake(error.message.replace(/^descriptors: |\n.*/g, ''), error.fix, ['descriptors']);
+  });
+  for (const file of files.filter((each) => each !== source?.file)) {
+    const reading = await readDescriptorFile(file, context);
+    for (const datasource of reading.datasources) datasources.push(datasource);
+    for (const problem of reading.problems) problems.push(problem);
+  }
+  const all = withoutDuplicates({ datasources, problems });
+  return {
+    ...all,
+    descriptors,
+    watchDescriptors: settings.watchDescriptors ?? false,
+    descriptorContext: context,
+    log: under(['log'], () => logOf(settings.log ?? { dir: '.unanim' }, dir, all)),
+    timeoutMs: settings.timeoutMs ?? 300_000,
+    stepTimeoutMs: settings.stepTimeoutMs ?? 30_000,
+    closeTimeoutMs: settings.closeTimeoutMs ?? 30_000,
+    recovery: { intervalMs: settings.recovery?.intervalMs ?? 5_000, graceMs: settings.recovery?.graceMs ?? 10_000 },
+    deadlockCheckMs: settings.deadlockCheckMs ?? 500,
+    resources: settings.resources ?? [],
+    logger: settings.logger ?? defaultLogger,
+  };
+}
+
+function logOf(
+  log: { dir?: string; datasource?: string; createTable?: boolean | undefined },
+  dir: string,
+  all: DescriptorReading,
+): LogConfig {
+  if (log.dir !== undefined && log.datasource === undefined && log.createTable === undefined)
+    return { dir: resolve(dir, log.dir) };
+  if (log.datasource === undefined || log.dir !== undefined) {
+    throw new Mistake('The log is either a folder or a datasource.', 'Give { dir } or { datasource, createTable }.');
+  }
+  const wanted = canonicalName(log.datasource);
+  const home = all.datasources.find((each) =>
+    [each.name, ...each.aliases].some((name) => canonicalName(name) === wanted),
+  );
+  const path = ['datasource'];
+  if (!home) {
+    const errors = all.problems.filter((each) => each.severity === 'error');
+    const cause =
+      errors.find((each) => canonicalName(each.datasource ?? '') === wanted) ?? errors.find((each) => !each.datasource);
+    if (cause) {
+      const place = [cause.file, cause.line].filter(Boolean).join(':');
+      throw new Mistake(
+        `The log's datasource ${quote(log.datasource)} is not available. ${place}: ${cause.message}`,
+        cause.fix ?? '',
+        path,
+      );
+    }
+    const names = all.datasources.map((each) => each.name);
+    throw new Mistake(
+      `There is no datasource ${quote(log.datasource)}.`,
+      suggest(wanted, names, 'Name one of the datasources.'),
+      path,
+    );
+  }
+  if (home.kind === 'none' || home.unlogged) {
+    const why = home.unlogged ? 'is unlogged' : 'is of kind "none"';
+    throw new Mistake(
+      `Datasource ${quote(home.name)} ${why}, so it cannot hold the log.`,
+      'Name another, or use { dir }.',
+      path,
+    );
+  }
+  return { datasource: home.name, createTable: log.createTable ?? home.createTable };
+}
+
+function forDatasource(name: string, work: () => DatasourceConfig): DatasourceConfig {
+  try {
+    return under(['datasources', String(name)], work);
+  } catch (error) {
+    throw located(error);
+  }
+}
+
+function located(error: unknown, source?: SettingsFile): unknown {
+  if (!(error instanceof Mistake)) return error;
+  const line = error.line ?? source?.document?.lineOf(error.path);
+  return new ConfigError(error.message, error.fix, {
+    file: source?.file,
+    line,
+    path: pathText(error.path) || undefined,
+  });
+}

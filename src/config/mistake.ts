@@ -1,0 +1,52 @@
+import type { Problem } from './model.js';
+import { nearest } from './names.js';
+
+export type Path = readonly (string | number)[];
+
+/** A wrong setting, before it is known in which file or under which name. Its text never holds a secret. */
+export class Mistake extends Error {
+  readonly fix: string;
+  readonly path: Path;
+  readonly line: number | undefined;
+
+  constructor(problem: string, fix: string, path: Path = [], line?: number) {
+    super(problem);
+    this.fix = fix;
+    this.path = path;
+    this.line = line;
+  }
+}
+
+/** Takes what is worth saying but is no reason to refuse. */
+export type Remark = (severity: 'warning' | 'info', message: string, fix?: string) => void;
+
+/** Runs `work`, and places its mistakes below `path`. */
+export function under<T>(path: Path, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    if (error instanceof Mistake) throw new Mistake(error.message, error.fix, [...path, ...error.path], error.line);
+    throw error;
+  }
+}
+
+export function pathText(path: Path): string {
+  const step = (key: string | number) => (/^[A-Za-z_$][\w$-]{0,99}$/.test(String(key)) ? `.${key}` : `[${quote(key)}]`);
+  return path.map(step).join('').replace(/^\./, '');
+}
+
+/** A user's word, bounded and with its control characters escaped. */
+export function quote(text: string | number): string {
+  return JSON.stringify(typeof text === 'string' && text.length > 120 ? `${text.slice(0, 120)}…` : text);
+}
+
+export function suggest(word: string, known: Iterable<string>, otherwise: string): string {
+  const meant = nearest(word, known);
+  return meant === undefined ? otherwise : `Did you mean ${quote(meant)}?`;
+}
+
+export function asProblem(error: unknown, where: Pick<Problem, 'datasource' | 'file' | 'line'>): Problem {
+  if (!(error instanceof Mistake)) throw error;
+  const message = error.path.length > 0 ? `${pathText(error.path)}: ${error.message}` : error.message;
+  return { severity: 'error', ...where, line: error.line ?? where.line, message, fix: error.fix };
+}

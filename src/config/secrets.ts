@@ -1,0 +1,148 @@
+// Logins and keys live in closures, so that printing or serialising a configuration cannot show them.
+import { readFile } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import { ConfigError } from '../errors.js';
+import { Mistake, quote, suggest } from './mistake.js';
+import type { CredentialsProvider, DescriptorContext, TlsConfig } from './model.js';
+import type { LoginSettings, TlsSettings } from './settings.js';
+
+/** Where a datasource was written down. */
+export interface Origin {
+  readonly context: DescriptorContext;
+  /** What relative paths start from. */
+  readonly dir: string;
+  /** False for a descriptor from another machine. */
+  readonly mayReadFiles: boolean;
+}
+
+type LoginParts = Pick<LoginSettings, 'user' | 'password'> & { provider?: CredentialsProvider | undefined };
+
+const loginParts = new WeakMap<CredentialsProvider, LoginParts>();
+
+/** What `settings` leaves out is taken from `previous`, so that a user or a password can be changed alone. */
+export function makeLogin(
+  settings: LoginSettings,
+  origin: Origin,
+  previous?: CredentialsProvider,
+): CredentialsProvider {
+  const sources = (['password', 'passwordFile', 'credentials'] as const).filter((key) => settings[key] !== undefined);
+  if (sources.length > 1) {
+    throw new Mistake(
+      `Both "${sources[0]}" and "${sources[1]}" give the password.`,
+      'Keep one of them.',
+      sources.slice(1),
+    );
+  }
+  if (previous && sources.length === 0 && settings.user === undefined) return previous;
+  const before: LoginParts = previous ? (loginParts.get(previous) ?? { provider: previous }) : {};
+  const parts: LoginParts = sources.length === 0 ? { ...before } : {};
+  parts.user = settings.user ?? before.user;
+  if (settings.password !== undefined) parts.password = settings.password;
+  if (settings.passwordFile !== undefined) {
+    const read = fileReader(settings.passwordFile, 'passwordFile', origin);
+    parts.password = async () => (await read()).replace(/^\uFEFF|\r?\n$/g, '');
+  }
+  if (settings.credentials !== undefined) {
+    parts.provider = registered(
+      settings.credentials,
+      origin.context.credentialProviders,
+      'credentialProviders',
+      'credentials',
+    );
+  }
+  const login: CredentialsProvider = async () => {
+    if (parts.provider) {
+      const given = await parts.provider();
+      if (typeof given !== 'object' || given === null) throw wrongAnswer('credentials', '{ user, password }');
+      return { user: given.user ?? parts.user, password: given.password };
+    }
+    if (typeof parts.password !== 'function') return { user: parts.user, password: parts.password };
+    const password = await parts.password();
+    if (typeof password !== 'string') throw wrongAnswer('password', 'text');
+    return { user: parts.user, password };
+  };
+  loginParts.set(login, parts);
+  return login;
+}
+
+/** A function, given as itself or by the name it was registered under. */
+export function registered<T>(
+  given: T | string,
+  registry: Readonly<Record<string, T>>,
+  setting: string,
+  key: string,
+): T {
+  if (typeof given !== 'string') return given;
+  if (Object.hasOwn(registry, given)) return registry[given] as T;
+  throw new Mistake(
+    `No function is registered under the name ${quote(given)}.`,
+    suggest(given, Object.keys(registry), `Add one to the "${setting}" setting.`),
+    [key],
+  );
+}
+
+const strength = { none: 0, ca: 1, full: 2 };
+
+/** Joins the `tls` setting with what the URL asks for. The setting may add to that, and never takes from it. */
+export function makeTls(
+  setting: boolean | TlsSettings | undefined,
+  fromUrl: TlsSettings | false | undefined,
+  origin: Origin,
+): TlsConfig | false | undefined {
+  if (setting === undefined && !fromUrl) return fromUrl;
+  const url = fromUrl || undefined;
+  const weaker = new Mistake('This is weaker than what the URL asks for.', 'Say it in one of the two places only.', [
+    'tls',
+  ]);
+  if (setting === false) {
+    if (url && !url.optional) throw weaker;
+    return false;
+  }
+  const own: TlsSettings = typeof setting === 'object' ? setting : {};
+  const verify = own.verify ?? (setting === undefined || url?.verify === 'ca' ? url?.verify : undefined) ?? 'full';
+  const optional = own.optional ?? (setting === undefined && url?.optional === true);
+  if (url && (strength[verify] < strength[url.verify ?? 'full'] || (optional && !url.optional))) throw weaker;
+
+  const readers = (['ca', 'cert', 'key'] as const).flatMap((part) => {
+    const from = own[part] !== undefined || own[`${part}File`] !== undefined ? own : url;
+    const [pem, file] = [from?.[part], from?.[`${part}File`]];
+    if (pem !== undefined && file !== undefined) {
+      throw new Mistake(`Both "${part}" and "${part}File" are given.`, 'Keep one of them.', ['tls', part]);
+    }
+    if (pem !== undefined && !pem.includes('-----BEGIN')) {
+      throw new Mistake('This is not PEM text.', `For a path, use "${part}File".`, ['tls', part]);
+    }
+    if (file !== undefined) return [[part, fileReader(file, 'tls', origin)] as const];
+    return pem === undefined ? [] : [[part, async () => pem] as const];
+  });
+  const passphrase = own.passphrase ?? url?.passphrase;
+  return {
+    verify,
+    optional,
+    servername: own.servername ?? url?.servername,
+    load: async () => ({
+      ...Object.fromEntries(await Promise.all(readers.map(async ([part, read]) => [part, await read()]))),
+      ...(passphrase === undefined ? {} : { passphrase }),
+    }),
+  };
+}
+
+function fileReader(file: string, setting: string, origin: Origin): () => Promise<string> {
+  if (!origin.mayReadFiles) {
+    throw new Mistake(
+      'A descriptor from another machine may not name a file.',
+      'Use a credential provider or an expression.',
+      [setting],
+    );
+  }
+  const path = resolve(origin.dir, file);
+  return () =>
+    readFile(path, 'utf8').catch((error: NodeJS.ErrnoException) => {
+      const problem = `Cannot read ${quote(path)} (${error.code}).`;
+      throw new ConfigError(problem, 'Correct the path, or let this process read the file.', { path: setting }, error);
+    });
+}
+
+function wrongAnswer(setting: string, expected: string): ConfigError {
+  return new ConfigError(`The function did not return ${expected}.`, `Make it return ${expected}.`, { path: setting });
+}

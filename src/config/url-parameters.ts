@@ -1,0 +1,202 @@
+// Turns a parsed URL into what it says of a datasource: hosts, login, TLS and the driver's options.
+import { Mistake, quote, type Remark, suggest } from './mistake.js';
+import type { DriverName, Endpoint } from './model.js';
+import { nearest } from './names.js';
+import { longestMs, parseBoolean } from './schema.js';
+import type { TlsSettings } from './settings.js';
+import { type Parameter, type ParsedUrl, parseHost, parsePort, refuseTemplate } from './url.js';
+import { jdbcDefaultTls, soundsLikeTls, tlsFromParameters, tlsParameters } from './url-tls.js';
+
+export interface Target {
+  readonly driver: DriverName;
+  readonly endpoints: readonly Endpoint[];
+  readonly database: string | undefined;
+  readonly user: string | undefined;
+  readonly password: string | undefined;
+  readonly tls: TlsSettings | false | undefined;
+  /** Applies where neither the URL nor a setting speaks of TLS. */
+  readonly defaultTls: TlsSettings | undefined;
+  readonly connectTimeoutMs: number | undefined;
+  readonly driverOptions: Readonly<Record<string, unknown>>;
+}
+
+const defaultPorts: Readonly<Record<DriverName, number>> = { postgres: 5432, mysql: 3306, mssql: 1433 };
+
+const list = (words: string) => words.trim().split(/\s+/);
+const keyOf = (name: string) => name.toLowerCase().replace(/[-_\s]/g, '');
+
+/** The driver's own options that a URL may carry. */
+const passed: Readonly<Record<DriverName, Record<'text' | 'flag' | 'number', string[]>>> = {
+  postgres: {
+    text: list('application_name fallback_application_name options client_encoding'),
+    flag: list('keepAlive'),
+    number: list('statement_timeout lock_timeout idle_in_transaction_session_timeout'),
+  },
+  mysql: {
+    text: list('charset timezone'),
+    flag: list(`multipleStatements dateStrings supportBigNumbers bigNumberStrings decimalNumbers namedPlaceholders
+      jsonStrings compress enableKeepAlive`),
+    number: [],
+  },
+  mssql: {
+    text: list('appName workstationId language'),
+    flag: list('multiSubnetFailover useUTC'),
+    number: list('packetSize'),
+  },
+};
+
+const synonyms: Readonly<Record<string, string>> = {
+  username: 'user',
+  userid: 'user',
+  pwd: 'password',
+  dbname: 'database',
+  databasename: 'database',
+  servername: 'host',
+  socket: 'host',
+  socketpath: 'host',
+  localsocket: 'host',
+  portnumber: 'port',
+  instancename: 'instance',
+  logintimeout: 'connecttimeout',
+  schema: 'currentschema',
+  tcpkeepalive: 'keepalive',
+  allowmultiqueries: 'multiplestatements',
+  usecompression: 'compress',
+  wsid: 'workstationid',
+};
+
+/** They tune a JDBC driver's inner workings, or ask for what is done anyway. */
+const withoutEffect = new Set(
+  list(`useunicode characterencoding characterresultsets charactersetresults char.encoding charset autoreconnect
+    autoreconnectforpools zerodatetimebehavior cacheprepstmts prepstmtcachesize prepstmtcachesqllimit useserverprepstmts
+    rewritebatchedstatements rewritebatchedinserts pinglobaltxtophysicalconnection allowpublickeyretrieval
+    uselegacydatetimecode usejdbccomplianttimezoneshift failoverreadonly maxreconnects preparethreshold loglevel
+    loggerlevel defaultrowfetchsize selectmethod sendstringparametersasunicode responsebuffering usecursors
+    xaemulation preparesql servertype drivertype description keepalive`),
+);
+
+export function readTarget(url: ParsedUrl, remark: Remark): Target {
+  const { driver } = url;
+  const own = Object.entries(passed[driver]).flatMap(([type, names]) => names.map((name) => ({ name, type })));
+  const known = [
+    ...list('user password database host port connecttimeout'),
+    ...list(
+      { postgres: 'currentschema targetsessionattrs targetservertype', mysql: 'servertimezone', mssql: 'instance' }[
+        driver
+      ],
+    ),
+    ...tlsParameters,
+    ...own.map(({ name }) => keyOf(name)),
+  ];
+  const given = new Map<string, string>();
+  const idle: string[] = [];
+  for (const parameter of url.parameters) {
+    const written = keyOf(parameter.name);
+    let key = Object.hasOwn(synonyms, written) ? (synonyms[written] as string) : written;
+    if (driver === 'mssql' && key === 'applicationname') key = 'appname';
+    if (parameter.value.includes('\0')) throw new Mistake('A parameter holds a zero byte.', 'Remove it.');
+    if (known.includes(key)) {
+      if (tlsParameters.includes(key) && (given.get(key) ?? parameter.value) !== parameter.value) {
+        throw new Mistake(`The parameter "${key}" is given twice, with different values.`, 'Keep one.');
+      }
+      given.set(key, parameter.value);
+    } else if (withoutEffect.has(key)) idle.push(parameter.name);
+    else if (!asksNothing(key, parameter.value)) unknownParameter(parameter, url, known, remark);
+  }
+  if (idle.length > 0) remark('info', `These connection parameters have no effect: ${[...new Set(idle)].join(', ')}.`);
+  if (
+    /standby|read-?only|secondary|slave/i.test(given.get('targetsessionattrs') ?? given.get('targetservertype') ?? '')
+  ) {
+    remark(
+      'warning',
+      'The URL asks for a standby, but of several hosts the writable one is chosen.',
+      'List only standbys.',
+    );
+  }
+
+  const driverOptions: Record<string, unknown> = {};
+  for (const { name, type } of own) {
+    const value = given.get(keyOf(name));
+    if (value === undefined) continue;
+    driverOptions[name] = type === 'text' ? value : type === 'flag' ? flag(name, value) : count(name, value);
+  }
+  const schema = given.get('currentschema');
+  if (schema) {
+    // The server splits `options` at spaces, unless a backslash comes first.
+    const searchPath = `-c search_path=${schema.replace(/[\\\s]/g, '\\$&')}`;
+    driverOptions.options = [driverOptions.options, searchPath].filter(Boolean).join(' ');
+  }
+  const zone = given.get('servertimezone');
+  if (zone && /^(UTC|GMT|Z|[+-]\d\d:\d\d)$/i.test(zone)) driverOptions.timezone = /\d/.test(zone) ? zone : 'Z';
+  else if (zone) remark('warning', 'serverTimezone is ignored: mysql2 knows no named zones.', 'Use UTC or an offset.');
+
+  const database = given.get('database') || url.database;
+  refuseTemplate(database ?? '', 'database');
+  const timeout = given.get('connecttimeout');
+  const unitMs = driver === 'mysql' && url.parameters.some(({ name }) => /^connectTimeout$/i.test(name)) ? 1 : 1000;
+  return {
+    driver,
+    endpoints: endpoints(url, given),
+    database,
+    user: given.get('user') || url.user,
+    password: given.get('password') ?? url.password,
+    tls: tlsFromParameters(given, url),
+    defaultTls: jdbcDefaultTls(url),
+    connectTimeoutMs: timeout ? Math.min(count('connectTimeout', timeout) * unitMs, longestMs) : undefined,
+    driverOptions,
+  };
+}
+
+function endpoints(url: ParsedUrl, given: ReadonlyMap<string, string>): Endpoint[] {
+  const named = given.get('host')?.split(',');
+  const hosts = named?.map((host) => parseHost(host.trim(), url.driver)) ?? url.hosts;
+  const ports = given.get('port')?.split(',') ?? [];
+  return hosts.map((each, index) => {
+    const port = each.port ?? parsePort((ports[index] ?? ports[0])?.trim()) ?? (named && url.hosts[index]?.port);
+    // A port wins over an instance, as it does in Microsoft's drivers.
+    const instance = port === undefined ? (each.instance ?? given.get('instance')) : undefined;
+    return {
+      host: each.host || 'localhost',
+      port: port ?? defaultPorts[url.driver],
+      ...(instance ? { instance } : {}),
+    };
+  });
+}
+
+/** Security parameters at a value that demands nothing. */
+function asksNothing(key: string, value: string): boolean {
+  if (key === 'channelbinding' || key === 'gssencmode') return /^(disable|allow|prefer)$/i.test(value);
+  if (key === 'integratedsecurity' || key === 'fips') return parseBoolean(value) === false;
+  return key === 'uselibpqcompat' || (key === 'authentication' && /^(SqlPassword|NotSpecified)$/i.test(value));
+}
+
+function unknownParameter(parameter: Parameter, url: ParsedUrl, known: readonly string[], remark: Remark): void {
+  const key = keyOf(parameter.name);
+  const subject = parameter.unprintable ? 'A parameter near the password' : `The parameter ${quote(parameter.name)}`;
+  if (soundsLikeTls(key) || tlsParameters.includes(nearest(key, known) ?? '')) {
+    throw new Mistake(
+      `${subject} may protect the connection, and cannot be honoured.`,
+      `${suggest(key, tlsParameters, 'Remove it.')} Certificates go in PEM files: sslrootcert, sslcert and sslkey, or the "tls" setting.`,
+    );
+  }
+  if (key === 'integratedsecurity' || key === 'authentication') {
+    throw new Mistake(
+      `${subject} asks for a kind of login that a URL cannot give.`,
+      'Remove it, and use a user and a password.',
+    );
+  }
+  const fix = suggest(key, known, 'Remove it, or put the Node.js driver\'s own option in "driverOptions".');
+  if (!url.jdbc) throw new Mistake(`${subject} is not known.`, fix);
+  remark('warning', `${subject} has no equivalent in Node.js, and is ignored.`, fix);
+}
+
+function flag(name: string, value: string): boolean {
+  const parsed = parseBoolean(value || 'true');
+  if (parsed === undefined) throw new Mistake(`The parameter "${name}" is not true or false.`, 'Use one of the two.');
+  return parsed;
+}
+
+function count(name: string, value: string): number {
+  if (/^\d{1,10}$/.test(value.trim())) return Number(value);
+  throw new Mistake(`The parameter "${name}" is not a whole number.`, 'Write digits only, without a unit.');
+}

@@ -1,0 +1,176 @@
+// The syntax of connection URLs. No part of one is quoted in an error, because a stray character in a password
+// moves the rest of it into the host, the path or a parameter's name.
+import { isIPv6 } from 'node:net';
+import { Mistake, quote } from './mistake.js';
+import type { DriverName, Endpoint } from './model.js';
+
+export interface Parameter {
+  readonly name: string;
+  readonly value: string;
+  /** The name might be the tail of a password. */
+  readonly unprintable?: boolean;
+}
+
+export interface Host extends Omit<Endpoint, 'port'> {
+  readonly port?: number | undefined;
+}
+
+export interface ParsedUrl {
+  readonly driver: DriverName;
+  /** Whose conventions its parameters follow: a JDBC driver's, or `undefined` for those of Node.js and libpq. */
+  readonly jdbc: string | undefined;
+  readonly hosts: readonly Host[];
+  readonly database: string | undefined;
+  readonly user: string | undefined;
+  readonly password: string | undefined;
+  readonly parameters: readonly Parameter[];
+}
+
+const drivers = new Map<string, DriverName>([
+  ['postgres', 'postgres'],
+  ['postgresql', 'postgres'],
+  ['pgsql', 'postgres'],
+  ['mysql', 'mysql'],
+  ['mariadb', 'mysql'],
+  ['mssql', 'mssql'],
+  ['sqlserver', 'mssql'],
+]);
+const longestUrl = 16_384;
+const mostHosts = 32;
+const example = 'Write it as in postgres://user:password@host:5432/database.';
+const escapeIt = 'Percent-encode each of @ : / ? # % in the user and the password, or use the "password" setting.';
+
+export const supported = 'unanim supports PostgreSQL, MySQL, MariaDB and SQL Server.';
+
+export function parseUrl(text: string): ParsedUrl {
+  if (text.length > longestUrl) throw new Mistake(`The URL is longer than ${longestUrl} characters.`, example);
+  const start = /^(jdbc:)?(?:microsoft:|(jtds):)?([a-z][a-z\d+.-]{0,30}):/i.exec(text.trim());
+  if (!start) throw new Mistake('The URL has no scheme.', example);
+  const scheme = (start[3] ?? '').toLowerCase();
+  const jdbc = start[1] ? (start[2]?.toLowerCase() ?? scheme) : undefined;
+  const driver = drivers.get(scheme);
+  let rest = text.trim().slice(start[0].length);
+  if (!driver) {
+    if (!jdbc && !rest.startsWith('//')) throw new Mistake('The URL has no scheme.', example);
+    throw new Mistake(
+      `There is no driver for ${quote(scheme)}.`,
+      `${supported} The schemes are postgres, postgresql, mysql, mariadb, mssql, sqlserver and their JDBC forms.`,
+    );
+  }
+  if (driver === 'mysql') rest = rest.replace(/^(replication|loadbalance|failover|sequential|aurora):(?=\/\/)/i, '');
+  // The PostgreSQL JDBC driver's short form names a database on this machine.
+  if (jdbc && driver === 'postgres' && !rest.startsWith('//')) rest = `///${rest.replace(/^\//, '')}`;
+  if (!rest.startsWith('//')) throw new Mistake('The URL has no "//" after its scheme.', example);
+  rest = rest.slice(2);
+
+  const semicolons = driver === 'mssql' && (jdbc !== undefined || /^[^?@]*;[^;@=]*=/.test(rest));
+  const end = rest.indexOf(semicolons ? ';' : '?');
+  const [address, query] = end < 0 ? [rest, ''] : [rest.slice(0, end), rest.slice(end + 1)];
+  const slash = address.indexOf('/');
+  const [authority, path] = slash < 0 ? [address, ''] : [address.slice(0, slash), address.slice(slash + 1)];
+  if (path.includes('@') || path.includes('#') || (!jdbc && !semicolons && query.includes('#'))) {
+    throw new Mistake('The URL has an "@" or a "#" after its host.', escapeIt);
+  }
+  if (path.includes(';') || path.includes('&')) {
+    throw new Mistake(
+      'The URL has parameters in the name of its database.',
+      'Start them with "?" and join them with "&".',
+    );
+  }
+  refuseTemplate(path, 'database');
+  const at = authority.lastIndexOf('@');
+  const [user, ...password] = authority.slice(0, Math.max(at, 0)).split(':');
+  const hosts = authority.slice(at + 1).split(',');
+  if (hosts.length > mostHosts) throw new Mistake(`The URL has more than ${mostHosts} hosts.`, 'List fewer.');
+  if (hosts.length > 1 && hosts.some((host) => !host.trim()))
+    throw new Mistake('The URL has an empty host.', 'Remove the extra comma.');
+  // Of the JDBC drivers, MariaDB's takes values as they stand.
+  const parameters = semicolons ? splitProperties(query) : splitQuery(query, jdbc === 'mariadb' ? String : decode);
+  if (parameters.some(({ name }) => name.includes('@')))
+    throw new Mistake('The URL has an "@" after its host.', escapeIt);
+  const secretAt = query.includes('@') ? -1 : parameters.findIndex(({ name }) => /pass|pwd/i.test(name));
+  const doubtful = (index: number) => query.includes('@') || (secretAt >= 0 && index > secretAt);
+  return {
+    driver,
+    jdbc,
+    hosts: hosts.map((host) => parseHost(decode(host.trim()), driver)),
+    database: decode(path.replace(/\/$/, '')) || undefined,
+    user: decode(user ?? '') || undefined,
+    password: password.length > 0 ? decode(password.join(':')) : undefined,
+    parameters: parameters.map((parameter, index) => ({ ...parameter, unprintable: doubtful(index) })),
+  };
+}
+
+/** Reads `host`, `host:port`, `[address]:port`, `host\instance` or the path of a socket. An empty host stays empty. */
+export function parseHost(text: string, driver: DriverName): Host {
+  if (isIPv6(text)) return { host: text };
+  const [, name = '', port] = /^(\[[^\]]*\]|[^:]*)(?::(.*))?$/s.exec(text) ?? [];
+  const bare = name.replace(/^\[(.*)\]$/s, '$1');
+  if (isIPv6(bare)) return { host: bare, port: parsePort(port) };
+  refuseTemplate(name, 'host');
+  if (name.startsWith('/') && driver !== 'mssql' && !/\p{Cc}/u.test(name)) return { host: name, port: parsePort(port) };
+  const [, host, instance] = /^([\p{L}\p{N}_.-]{0,253})(?:\\([\w$#-]+))?$/u.exec(name) ?? [];
+  if (host === undefined || (text && !name) || (instance && driver !== 'mssql')) {
+    throw new Mistake(
+      'The host is not a name or an address.',
+      `${example} Put an IPv6 address in brackets. ${escapeIt}`,
+    );
+  }
+  return { host, port: parsePort(port), instance };
+}
+
+export function parsePort(text: string | undefined): number | undefined {
+  if (!text) return undefined;
+  refuseTemplate(text, 'port');
+  if (/^\d{1,5}$/.test(text) && Number(text) >= 1 && Number(text) <= 65_535) return Number(text);
+  throw new Mistake('The port is not a number from 1 to 65535.', `Correct it. ${escapeIt}`);
+}
+
+export function refuseTemplate(text: string, what: string): void {
+  if (/^(\[.*\]|\$?\{.*\}|<.*>|@.+@)$/s.test(text)) {
+    throw new Mistake(`The ${what} is a placeholder that was never filled in.`, `Put the real ${what} in its place.`);
+  }
+}
+
+function decode(text: string): string {
+  let decoded: string;
+  try {
+    decoded = decodeURIComponent(text);
+  } catch {
+    throw new Mistake('The URL has a "%" that starts no valid escape.', 'Write a percent sign as %25.');
+  }
+  // The wire protocols end a name at a zero byte, and would read what follows as another setting.
+  if (decoded.includes('\0')) throw new Mistake('The URL holds a zero byte.', 'Remove it.');
+  return decoded;
+}
+
+function splitQuery(query: string, unescaped: (text: string) => string): Parameter[] {
+  return query
+    .split('&')
+    .filter((pair) => pair.trim())
+    .map((pair) => {
+      const [name = '', ...parts] = pair.split('=');
+      const value = parts.join('=');
+      // A plus is a space in a form and a plus to libpq. In a secret it is nearly always meant as itself.
+      const spaced = /^options$/i.test(name) ? value.replaceAll('+', ' ') : value;
+      // After a wrong separator a TLS parameter would pass as part of a harmless value.
+      if (!/pass/i.test(name) && /[;?]\s*\w*(ssl|tls|encrypt)\w*=/i.test(value)) {
+        throw new Mistake('A TLS parameter of the URL follows a ";" or a second "?".', 'Join parameters with "&".');
+      }
+      return { name: decode(name).trim(), value: unescaped(spaced) };
+    });
+}
+
+/** SQL Server's `name=value;name={va;lue}`, where `}}` in braces is one brace. */
+function splitProperties(text: string): Parameter[] {
+  const property = /([^=;]*)(?:=\s*(?:\{((?:[^}]|\}\})*)\}\s*|([^;{][^;]*|)))?(?:;|$)/y;
+  const parameters: Parameter[] = [];
+  while (property.lastIndex < text.length) {
+    const match = property.exec(text);
+    if (!match)
+      throw new Mistake('The URL has a "{" without its "}".', 'Close the braces, and double a "}" inside them.');
+    const name = (match[1] ?? '').trim();
+    if (name) parameters.push({ name, value: match[2]?.replaceAll('}}', '}') ?? (match[3] ?? '').trim() });
+  }
+  return parameters;
+}
