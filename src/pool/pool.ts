@@ -1,13 +1,13 @@
 import type { Logger } from '../config/logger.js';
 import type { PoolConfig } from '../config/model.js';
-import { type Clock, type Timer, withDeadline } from '../coordinator/clock.js';
-import { ConfigError, messageOf, type PoolCounts, PoolTimeoutError, UnanimError } from '../errors.js';
+import type { Clock } from '../coordinator/clock.js';
+import { ConfigError, type PoolCounts, PoolTimeoutError, UnanimError } from '../errors.js';
 import type { Connector } from './connector.js';
 import type { Borrower, ConnectionSource, Poolable } from './contract.js';
-import { detached } from './detached.js';
-import { type Member, sweepIntervalMs, traceBorrow } from './member.js';
+import { type Member, traceBorrow } from './member.js';
 import type { Stock } from './stock.js';
 import { Supply } from './supply.js';
+import { Upkeep } from './upkeep.js';
 import { Waiters } from './waiters.js';
 
 /** The counts of this moment, and totals since the pool was made. */
@@ -48,24 +48,21 @@ export interface PoolOptions<C extends Poolable> {
 export class Pool<C extends Poolable> {
   readonly #name: string;
   readonly #clock: Clock;
-  readonly #logger: Logger;
   readonly #onWait: (() => void) | undefined;
   readonly #supply: Supply<C>;
   readonly #stock: Stock<C>;
+  readonly #upkeep: Upkeep<C>;
   readonly #waiters: Waiters<C>;
   #config: PoolConfig;
   #connector: Connector<C>;
   #source: ConnectionSource<C>;
   #state: 'open' | 'draining' | 'closed' = 'open';
   #lent = 0;
-  /** Checks that run because somebody waits. */
-  #checking = 0;
   /** Waiters that `fastFail` has sent to a new connection. */
   #failedFast = 0;
   #used = false;
   #acquired = 0;
   #timeouts = 0;
-  #sweeper: Timer | undefined;
   #drained: Promise<void> | undefined;
   #onClosed: ((closed: Promise<void>) => void) | undefined;
 
@@ -75,7 +72,6 @@ export class Pool<C extends Poolable> {
     this.#connector = connector;
     this.#source = source;
     this.#clock = clock;
-    this.#logger = logger;
     this.#onWait = onWait;
     this.#waiters = new Waiters({
       clock,
@@ -90,11 +86,21 @@ export class Pool<C extends Poolable> {
       logger,
       connector: () => this.#connector,
       isPermanent: (error) => error instanceof ConfigError || this.#source.isPermanent(error),
-      onRefused: (error) => this.#waiters.rejectAll(error, this.#checking),
+      onRefused: (error) => this.#waiters.rejectAll(error, this.#upkeep.checksForWaiters),
       onBroken: (member) => this.#broke(member),
       onChange: () => this.#balance(),
     });
     this.#stock = this.#supply.stock;
+    this.#upkeep = new Upkeep({
+      name,
+      clock,
+      logger,
+      supply: this.#supply,
+      config: () => this.#config,
+      validate: (connection) => this.#source.validate(connection),
+      onChecked: (member, fit, forWaiter) => this.#checked(member, fit, forWaiter),
+      onChange: () => this.#balance(),
+    });
     this.#balance();
   }
 
@@ -102,7 +108,7 @@ export class Pool<C extends Poolable> {
     if (this.#state !== 'open') return Promise.reject(this.#closedError());
     const config = this.#config;
     const trace = config.leakWarningMs > 0 ? traceBorrow() : undefined;
-    const member = this.#waiters.size === 0 ? this.#nextIdle() : undefined;
+    const member = this.#waiters.size === 0 ? this.#supply.next : undefined;
     if (member) {
       const nowMs = this.#clock.now();
       if (!member.isSpent(config, nowMs) && !member.needsCheck(config, nowMs)) {
@@ -137,14 +143,14 @@ export class Pool<C extends Poolable> {
     this.#lent--;
     member.returned(this.#clock.now());
     this.#supply.cut(member);
-    if (error !== undefined) this.#applyFlushStrategy(member);
+    if (error !== undefined) this.#upkeep.afterFailure(member);
     this.#balance();
   }
 
   /** Closes the idle connections now, and the others when they come back. */
   flush(): void {
     this.#supply.startOver();
-    this.#flush(true);
+    this.#upkeep.flush('all');
     this.#balance();
   }
 
@@ -160,7 +166,7 @@ export class Pool<C extends Poolable> {
     this.#source = source;
     this.#stock.resize(config.max);
     this.#waiters.watchFirst();
-    this.#stopSweeper();
+    this.#upkeep.stopSweeping();
     if (renews) this.flush();
     else this.#balance();
     if (this.#waiters.size > 0 && this.#queued() > 0) this.#onWait?.();
@@ -201,7 +207,7 @@ export class Pool<C extends Poolable> {
   /** Rejects the waiters and cuts the connections that are in use. */
   close(): Promise<void> {
     this.#state = 'closed';
-    this.#stopSweeper();
+    this.#upkeep.stopSweeping();
     this.#supply.startOver();
     this.#waiters.rejectAll(this.#closedError());
     for (const member of this.#supply.members.values()) {
@@ -221,22 +227,21 @@ export class Pool<C extends Poolable> {
     const config = this.#config;
     const supply = this.#supply;
     this.#failedFast = Math.min(this.#failedFast, this.#waiters.size);
-    for (let member = this.#nextIdle(); member; member = this.#nextIdle()) {
+    for (let member = supply.next; member; member = supply.next) {
       const nowMs = this.#clock.now();
       if (member.isSpent(config, nowMs) || this.#hasSurplus()) supply.retire(member);
       else if (this.#waiters.size === 0) break;
       else if (!member.needsCheck(config, nowMs)) {
         void this.#stock.take(member.connection);
         this.#handOver(member, nowMs);
-      } else if (this.#waiters.size > this.#checking + this.#failedFast) this.#check(member, true);
+      } else if (this.#waiters.size > this.#upkeep.checksForWaiters + this.#failedFast)
+        this.#upkeep.check(member, true);
       else break;
     }
     const keepsMin = this.#state === 'open' && (config.prefill || this.#used);
-    const unserved = this.#waiters.size - this.#checking;
+    const unserved = this.#waiters.size - this.#upkeep.checksForWaiters;
     supply.open(Math.max(unserved, keepsMin ? config.min - supply.members.size : 0), unserved > 0);
-    if (!this.#sweeper && supply.members.size > 0) {
-      this.#sweeper = detached(() => this.#clock.after(sweepIntervalMs(config), () => this.#sweep(), true));
-    }
+    this.#upkeep.keepSweeping();
   }
 
   /** For a connection that has just worked and is still on loan from the stock. */
@@ -263,94 +268,21 @@ export class Pool<C extends Poolable> {
     this.#acquired++;
   }
 
-  #check(member: Member<C>, forWaiter: boolean): void {
-    void this.#stock.take(member.connection);
-    member.state = 'checking';
-    if (forWaiter) this.#checking++;
-    void detached(async () => {
-      const fit = await this.#validate(member.connection);
-      if (forWaiter) this.#checking--;
-      if (this.#state === 'closed') return;
-      if (fit) {
-        member.worked(this.#clock.now());
-        return this.#offer(member, this.#clock.now(), forWaiter);
-      }
-      this.#supply.cut(member);
-      if (forWaiter && this.#config.fastFail) this.#failedFast++;
-      this.#balance();
-    });
-  }
-
-  async #validate(connection: C): Promise<boolean> {
-    const limitMs = this.#config.validationTimeoutMs;
-    try {
-      const answer = this.#source.validate(connection);
-      await (limitMs > 0 ? withDeadline(this.#clock, limitMs, 'The check', answer) : answer);
-      return true;
-    } catch (error) {
-      const message = `Datasource "${this.#name}" drops a connection that failed its check: ${messageOf(error)}`;
-      if (this.#state !== 'closed') this.#logger.info({ datasource: this.#name }, message);
-      return false;
+  #checked(member: Member<C>, fit: boolean, forWaiter: boolean): void {
+    if (fit) {
+      member.worked(this.#clock.now());
+      this.#offer(member, this.#clock.now(), forWaiter);
+      return;
     }
+    if (forWaiter && this.#config.fastFail) this.#failedFast++;
+    this.#balance();
   }
 
   /** One that is lent or being checked goes when it comes back. */
   #broke(member: Member<C>): void {
     if (this.#stock.isIdle(member.connection)) this.#supply.cut(member);
-    this.#applyFlushStrategy(member);
+    this.#upkeep.afterFailure(member);
     this.#balance();
-  }
-
-  #applyFlushStrategy(failed: Member<C>): void {
-    // The failure of one that is flushed already is old news, and must not cost the connections made since.
-    if (failed.flushed) return;
-    failed.flushed = true;
-    const strategy = this.#config.flushStrategy;
-    if (strategy === 'idle' || strategy === 'all') this.#flush(strategy === 'all');
-    for (const member of this.#idle()) {
-      if (strategy === 'invalidIdle') this.#check(member, false);
-      else member.doubt();
-    }
-  }
-
-  #flush(lentToo: boolean): void {
-    for (const member of this.#supply.members.values()) member.flushed ||= lentToo || member.state !== 'lent';
-    for (const member of this.#idle()) this.#supply.retire(member);
-  }
-
-  #sweep(): void {
-    this.#sweeper = undefined;
-    const config = this.#config;
-    const nowMs = this.#clock.now();
-    for (const member of this.#idle()) {
-      if (member.isSpent(config, nowMs) || member.idledOut(config, nowMs)) this.#supply.retire(member);
-      else if (member.needsKeepalive(config, nowMs)) this.#check(member, false);
-    }
-    this.#balance();
-    for (const member of this.#supply.members.values()) {
-      if (!member.looksLeaked(config, nowMs)) continue;
-      const frames = member.trace?.stack?.replace(/^.*\n/, '');
-      member.trace = undefined;
-      this.#logger.warn(
-        { datasource: this.#name },
-        `A connection of datasource "${this.#name}" has been in use for more than ${config.leakWarningMs} ms ` +
-          `and may have leaked. It was borrowed\n${frames}`,
-      );
-    }
-  }
-
-  #stopSweeper(): void {
-    this.#sweeper?.cancel();
-    this.#sweeper = undefined;
-  }
-
-  #nextIdle(): Member<C> | undefined {
-    const connection = this.#stock.next;
-    return connection && this.#supply.members.get(connection);
-  }
-
-  #idle(): Member<C>[] {
-    return this.#stock.idle().flatMap((connection) => this.#supply.members.get(connection) ?? []);
   }
 
   #hasSurplus(): boolean {

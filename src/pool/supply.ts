@@ -54,6 +54,16 @@ export class Supply<C extends Poolable> {
     return this.#backoff.lastFailure;
   }
 
+  /** The idle one that is next in turn. */
+  get next(): Member<C> | undefined {
+    const connection = this.stock.next;
+    return connection && this.members.get(connection);
+  }
+
+  idle(): Member<C>[] {
+    return this.stock.idle().flatMap((connection) => this.members.get(connection) ?? []);
+  }
+
   /** Sees to it that `wanted` connects are under way, as far as the maximum and the back-off allow. */
   open(wanted: number, someoneWaits: boolean): void {
     const allowed = Math.min(wanted, this.#backoff.allowance(someoneWaits));

@@ -1,0 +1,122 @@
+import type { Logger } from '../config/logger.js';
+import type { PoolConfig } from '../config/model.js';
+import { type Clock, type Timer, withDeadline } from '../coordinator/clock.js';
+import { messageOf } from '../errors.js';
+import type { Poolable } from './contract.js';
+import { detached } from './detached.js';
+import { type Member, sweepIntervalMs } from './member.js';
+import type { Supply } from './supply.js';
+
+export interface UpkeepOptions<C extends Poolable> {
+  readonly name: string;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly supply: Supply<C>;
+  readonly config: () => PoolConfig;
+  readonly validate: (connection: C) => Promise<void>;
+  /** One that is fit is still on loan from the stock. One that is not has been cut. */
+  readonly onChecked: (member: Member<C>, fit: boolean, forWaiter: boolean) => void;
+  readonly onChange: () => void;
+}
+
+/** Weeds one pool: checks, flushes, and the sweep that applies its durations. */
+export class Upkeep<C extends Poolable> {
+  readonly #options: UpkeepOptions<C>;
+  readonly #supply: Supply<C>;
+  #checksForWaiters = 0;
+  #sweeper: Timer | undefined;
+
+  constructor(options: UpkeepOptions<C>) {
+    this.#options = options;
+    this.#supply = options.supply;
+  }
+
+  get checksForWaiters(): number {
+    return this.#checksForWaiters;
+  }
+
+  /** `member` must be idle. */
+  check(member: Member<C>, forWaiter: boolean): void {
+    const { name, logger, onChecked } = this.#options;
+    void this.#supply.stock.take(member.connection);
+    member.state = 'checking';
+    if (forWaiter) this.#checksForWaiters++;
+    const end = (fit: boolean, error?: unknown) => {
+      if (forWaiter) this.#checksForWaiters--;
+      if (!this.#supply.members.has(member.connection)) return;
+      if (!fit) {
+        this.#supply.cut(member);
+        const message = `Datasource "${name}" drops a connection that failed its check: ${messageOf(error)}`;
+        logger.info({ datasource: name }, message);
+      }
+      onChecked(member, fit, forWaiter);
+    };
+    void detached(() =>
+      this.#validate(member.connection).then(
+        () => end(true),
+        (error: unknown) => end(false, error),
+      ),
+    );
+  }
+
+  /** Applies the flush strategy to the siblings of `failed`. */
+  afterFailure(failed: Member<C>): void {
+    // The failure of one that is flushed already is old news, and must not cost the connections made since.
+    if (failed.flushed) return;
+    failed.flushed = true;
+    const strategy = this.#options.config().flushStrategy;
+    if (strategy === 'idle' || strategy === 'all') this.flush(strategy);
+    for (const member of this.#supply.idle()) {
+      if (strategy === 'invalidIdle') this.check(member, false);
+      else member.doubt();
+    }
+  }
+
+  flush(which: 'idle' | 'all'): void {
+    for (const member of this.#supply.members.values()) member.flushed ||= which === 'all' || member.state !== 'lent';
+    for (const member of this.#supply.idle()) this.#supply.retire(member);
+  }
+
+  /** One timer for the whole pool, so that a borrow or a release sets none. */
+  keepSweeping(): void {
+    if (this.#sweeper || this.#supply.members.size === 0) return;
+    const { clock, config } = this.#options;
+    this.#sweeper = detached(() => clock.after(sweepIntervalMs(config()), () => this.#sweep(), true));
+  }
+
+  stopSweeping(): void {
+    this.#sweeper?.cancel();
+    this.#sweeper = undefined;
+  }
+
+  async #validate(connection: C): Promise<void> {
+    const { clock, config, validate } = this.#options;
+    const limitMs = config().validationTimeoutMs;
+    await (limitMs > 0 ? withDeadline(clock, limitMs, 'The check', validate(connection)) : validate(connection));
+  }
+
+  #sweep(): void {
+    this.#sweeper = undefined;
+    const config = this.#options.config();
+    const nowMs = this.#options.clock.now();
+    for (const member of this.#supply.idle()) {
+      if (member.isSpent(config, nowMs) || member.idledOut(config, nowMs)) this.#supply.retire(member);
+      else if (member.needsKeepalive(config, nowMs)) this.check(member, false);
+    }
+    this.#options.onChange();
+    for (const member of this.#supply.members.values()) {
+      if (member.looksLeaked(config, nowMs)) this.#reportLeak(member, config.leakWarningMs);
+    }
+  }
+
+  #reportLeak(member: Member<C>, limitMs: number): void {
+    const { name, logger } = this.#options;
+    const frames = member.trace?.stack?.replace(/^.*\n/, '');
+    member.trace = undefined;
+    logger.warn(
+      { datasource: name },
+      `A connection of datasource "${name}" has been in use for more than ${limitMs} ms and may have leaked. ` +
+        `It was borrowed\n${frames}`,
+    );
+  }
+}
