@@ -1,0 +1,227 @@
+// Each descriptor is one key, and its latest change wins. A removal is a change like any other, never a deleted key.
+// Every member remembers the latest changes and writes back what NATS lost.
+import { z } from 'zod';
+import type { ClusterConfig } from '../config/cluster.js';
+import type { Logger } from '../config/logger.js';
+import type { Clock, Timer } from '../coordinator/clock.js';
+import { messageOf, UnanimError } from '../errors.js';
+import type { FarmChange } from './contract.js';
+import { maxRedialMs } from './members.js';
+import type { Bucket, Entry, Link } from './nats.js';
+import { sign } from './signing.js';
+import { badArgument, checkName, checkSize, toJson, type Wire } from './wire.js';
+
+const maxDescriptorBytes = 256 * 1024;
+const maxDescriptors = 256;
+/** Removed names count too, for they are kept for good. */
+const maxNames = 10_000;
+const maxTries = 10;
+const checkEveryMs = 5000;
+
+const changeSchema = z.object({ name: z.string(), text: z.string().optional(), stamp: z.number(), by: z.string() });
+type Change = z.infer<typeof changeSchema>;
+
+interface Session {
+  readonly link: Link;
+  readonly bucket: Bucket;
+  /** What NATS holds under each key that we know. No change: something that should be overwritten. */
+  readonly stored: Map<string, Change | undefined>;
+  /** Whether the other members have had time to come back and write their removals. */
+  settled: boolean;
+  repairs: Promise<void>;
+  repairDue: boolean;
+}
+
+export interface FarmOptions {
+  readonly config: ClusterConfig;
+  readonly id: string;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly wire: Wire;
+  readonly checkDescriptor: (name: string, text: string) => unknown;
+}
+
+export class Farm {
+  readonly #options: FarmOptions;
+  /** By key. */
+  readonly #latest = new Map<string, Change>();
+  /** Keys that the listener has yet to hear of. A slow listener skips to the latest change. */
+  readonly #untold = new Set<string>();
+  readonly #told = new Set<string>();
+  #listener: ((change: FarmChange) => unknown) | undefined;
+  #telling = Promise.resolve();
+  #session: Session | undefined;
+
+  constructor(options: FarmOptions) {
+    this.#options = options;
+  }
+
+  /** Resolves when the stored descriptors are known. Never settles if the link ends first. */
+  async attach(link: Link): Promise<void> {
+    const { config, clock } = this.#options;
+    const bucket = await link.bucket(`unanim-farm-${config.name}`, {});
+    const { entries, createdAt } = await bucket.status();
+    const stored = new Map();
+    const session: Session = { link, bucket, stored, settled: false, repairs: Promise.resolve(), repairDue: false };
+    await new Promise<void>((resolve, reject) => {
+      const watching = bucket.watch((entry) => {
+        this.#read(session, entry);
+        if (entry.pending === 0) resolve();
+      });
+      watching.then(() => entries === 0 && resolve(), reject);
+    });
+    link.signal.throwIfAborted();
+    this.#session = session;
+    const check = () => {
+      session.settled = true;
+      this.#repairSoon(session);
+      // A watch stays silent when its bucket is deleted.
+      bucket.status().then((now) => {
+        if (now.createdAt !== createdAt) link.end(new Error('the bucket of descriptors was replaced'));
+      }, link.end);
+      timer = clock.after(checkEveryMs, check);
+    };
+    let timer: Timer = clock.after(2 * maxRedialMs, check);
+    link.signal.addEventListener('abort', () => {
+      timer.cancel();
+      this.#session = undefined;
+    });
+    this.#repairSoon(session);
+  }
+
+  names(): string[] {
+    return [...this.#latest.values()].flatMap(({ name, text }) => (text === undefined ? [] : [name])).sort();
+  }
+
+  async deploy(name: string, text: string): Promise<void> {
+    checkName('descriptor', name);
+    if (typeof text !== 'string') throw badArgument('A descriptor must be given as text.');
+    checkSize(Buffer.byteLength(toJson([text])), maxDescriptorBytes);
+    await this.#options.checkDescriptor(name, text);
+    const names = this.names();
+    if (names.length >= maxDescriptors && !names.includes(name)) {
+      throw badArgument(`A cluster holds at most ${maxDescriptors} descriptors. Undeploy one first.`);
+    }
+    await this.#change(name, text);
+  }
+
+  async undeploy(name: string): Promise<boolean> {
+    checkName('descriptor', name);
+    return this.#change(name, undefined);
+  }
+
+  async listen(listener: (change: FarmChange) => unknown): Promise<void> {
+    if (!this.#options.config.farming) return;
+    if (this.#listener) throw badArgument('Farmed descriptors have a listener already.');
+    this.#listener = listener;
+    for (const key of this.#latest.keys()) this.#tell(key);
+    await this.#telling;
+  }
+
+  close(): void {
+    this.#listener = undefined;
+  }
+
+  /** Resolves to whether the name was deployed before. */
+  async #change(name: string, text: string | undefined): Promise<boolean> {
+    const { id, clock } = this.#options;
+    const key = this.#keyOf(name);
+    if (this.#latest.size >= maxNames && !this.#latest.has(key)) {
+      throw badArgument(`A cluster remembers at most ${maxNames} names of descriptors. Use an earlier name again.`);
+    }
+    const session = this.#session;
+    const what = `Descriptor ${JSON.stringify(name)}`;
+    if (!session) throw new UnanimError('CHANNEL_DOWN', `${what} was not changed: NATS is not connected. Try again.`);
+    let before: Change | undefined;
+    try {
+      await this.#write(session, key, () => {
+        before = this.#latest.get(key);
+        // Later than the change that it replaces, whatever this member's clock says.
+        return { name, text, by: id, stamp: Math.max(clock.wallMs(), (before?.stamp ?? 0) + 1) };
+      });
+    } catch (cause) {
+      const message = `${what} may or may not have been changed: ${messageOf(cause)}. It is safe to try again.`;
+      throw new UnanimError('CHANNEL_DOWN', message, { cause });
+    }
+    return before?.text !== undefined;
+  }
+
+  /** Writes what `next` gives, unless another member's write comes in between: then it asks again. */
+  async #write(session: Session, key: string, next: () => Change | undefined): Promise<void> {
+    for (let tries = 0; tries < maxTries; tries++) {
+      const entry = await session.bucket.get(key);
+      if (entry) this.#read(session, entry);
+      const change = next();
+      if (!change) return;
+      const { data } = this.#options.wire.seal(`farm.${key}`, change);
+      if (await session.bucket.replace(key, data, entry?.revision ?? 0)) {
+        this.#learn(key, change);
+        return;
+      }
+    }
+    throw new Error(`other members changed it ${maxTries} times in between`);
+  }
+
+  #read(session: Session, { key, value }: Entry): void {
+    const message = value && this.#options.wire.open(`farm.${key}`, value, changeSchema);
+    const change = typeof message === 'object' ? message.body : undefined;
+    if (change) this.#learn(key, change);
+    if (!this.#latest.has(key)) return;
+    // What a later release wrote is left in place.
+    session.stored.set(key, message === 'version' ? this.#latest.get(key) : change);
+    if (session === this.#session && this.#isLost(session, key)) this.#repairSoon(session);
+  }
+
+  #learn(key: string, change: Change): void {
+    if (!isLater(change, this.#latest.get(key))) return;
+    this.#latest.set(key, change);
+    this.#tell(key);
+  }
+
+  /** Removals go back first, so that a member that missed one does not bring the descriptor back in the meantime. */
+  #isLost(session: Session, key: string): boolean {
+    const latest = this.#latest.get(key);
+    return !!latest && isLater(latest, session.stored.get(key)) && (session.settled || latest.text === undefined);
+  }
+
+  #repairSoon(session: Session): void {
+    if (session.repairDue) return;
+    session.repairDue = true;
+    const repair = async () => {
+      session.repairDue = false;
+      for (const key of this.#latest.keys()) {
+        const lost = () => (this.#isLost(session, key) ? this.#latest.get(key) : undefined);
+        if (lost()) await this.#write(session, key, lost);
+      }
+    };
+    session.repairs = session.repairs.then(repair).catch((error) => {
+      if (session.link.signal.aborted) return;
+      this.#options.logger.warn({ error: messageOf(error) }, 'Farmed descriptors could not be written back to NATS.');
+    });
+  }
+
+  #tell(key: string): void {
+    if (!this.#listener || this.#untold.has(key)) return;
+    this.#untold.add(key);
+    this.#telling = this.#telling.then(async () => {
+      this.#untold.delete(key);
+      const { name, text, by } = this.#latest.get(key) as Change;
+      if (text !== undefined) this.#told.add(key);
+      else if (!this.#told.delete(key)) return;
+      try {
+        await this.#listener?.({ name, text, by });
+      } catch (error) {
+        this.#options.logger.error({ descriptor: name, error: messageOf(error) }, 'A farmed descriptor failed here.');
+      }
+    });
+  }
+
+  /** Any name makes a valid key, and members with another secret never write over ours. */
+  #keyOf(name: string): string {
+    return sign(this.#options.config.secret, 'farm-key', JSON.stringify(name));
+  }
+}
+
+function isLater(a: Change, b: Change | undefined): boolean {
+  return !b || a.stamp > b.stamp || (a.stamp === b.stamp && a.by > b.by);
+}
