@@ -1,0 +1,144 @@
+// The bytes of TDS 7.4, from a server's side. Shares no code with tedious, so that each checks the other.
+
+export const packetTypes = { batch: 1, rpc: 3, answer: 4, attention: 6, login: 16, prelogin: 18 };
+export const doneBits = { more: 0x01, error: 0x02, count: 0x10, attention: 0x20 };
+const collation = Buffer.from([0x09, 0x04, 0xd0, 0x00, 0x34]);
+
+const bytes = (...parts) => Buffer.concat(parts.map((part) => (typeof part === 'number' ? Buffer.of(part) : part)));
+const ucs2 = (text) => Buffer.from(text, 'utf16le');
+const shortText = (text) => bytes(text.length, ucs2(text));
+const sized = (type, ...parts) => bytes(type, int(bytes(...parts).length, 2), ...parts);
+
+function int(value, size) {
+  const buffer = Buffer.alloc(8);
+  buffer.writeBigInt64LE(BigInt(value));
+  return buffer.subarray(0, size);
+}
+
+export function frame(type, payload) {
+  const packets = [];
+  for (let at = 0; at === 0 || at < payload.length; at += 4088) {
+    const body = payload.subarray(at, at + 4088);
+    const size = body.length + 8;
+    packets.push(bytes(type, at + 4088 >= payload.length ? 1 : 0, size >> 8, size & 255, 0, 0, 1, 0, body));
+  }
+  return Buffer.concat(packets);
+}
+
+/** Returns a function to feed with chunks. It calls `onMessage({ type, payload, ignored })` for each whole message. */
+export function unframe(onMessage) {
+  let rest = Buffer.alloc(0);
+  const bodies = [];
+  return (chunk) => {
+    rest = Buffer.concat([rest, chunk]);
+    while (rest.length >= 8 && rest.length >= rest.readUInt16BE(2)) {
+      const [type, status] = rest;
+      const size = Math.max(8, rest.readUInt16BE(2));
+      bodies.push(rest.subarray(8, size));
+      rest = rest.subarray(size);
+      if (status & 1) onMessage({ type, payload: Buffer.concat(bodies.splice(0)), ignored: Boolean(status & 2) });
+    }
+  };
+}
+
+/** Two options: the version, and whether TLS follows or is not supported. */
+export const preloginAnswer = (tls) => bytes(0, 0, 11, 0, 6, 1, 0, 17, 0, 1, 255, 16, 0, 0, 0, 0, 0, tls ? 3 : 2);
+
+export function readLogin(payload) {
+  const field = (at) => payload.subarray(payload.readUInt16LE(at)).subarray(0, payload.readUInt16LE(at + 2) * 2);
+  const password = Buffer.from(field(44).map((byte) => ((byte ^ 0xa5) << 4) | ((byte ^ 0xa5) >> 4)));
+  const [user, application, database] = [40, 48, 68].map((at) => field(at).toString('utf16le'));
+  return { user, password: password.toString('utf16le'), application, database };
+}
+
+/** A batch, or a call of sp_executesql, as `{ descriptor, sql, declarations, params }`. */
+export function readRequest(type, payload) {
+  const descriptor = Number(payload.readBigUInt64LE(10));
+  let at = payload.readUInt32LE(0);
+  if (type === packetTypes.batch) return { descriptor, sql: payload.toString('utf16le', at), params: {} };
+  const take = (size) => {
+    at += size;
+    return payload.subarray(at - size, at);
+  };
+  if (take(6).readUInt32LE() !== 0x000affff) throw new Error('Only sp_executesql can be called.');
+  const values = [];
+  while (at < payload.length) {
+    const name = take(take(1)[0] * 2).toString('utf16le');
+    take(1);
+    values.push([name.toLowerCase(), readValue(take)]);
+  }
+  const [[, sql], [, declarations] = [], ...params] = values;
+  return { descriptor, sql, declarations, params: Object.fromEntries(params) };
+}
+
+function readValue(take) {
+  const type = take(1)[0];
+  if (type === 0xe7 || type === 0xa7 || type === 0xa5) {
+    const isMax = take(2).readUInt16LE() === 0xffff;
+    if (type !== 0xa5) take(collation.length);
+    const chunks = [];
+    if (isMax) {
+      if (take(8).readBigInt64LE() === -1n) return null;
+      for (let size = take(4).readUInt32LE(); size > 0; size = take(4).readUInt32LE()) chunks.push(take(size));
+    } else {
+      const size = take(2).readUInt16LE();
+      if (size === 0xffff) return null;
+      chunks.push(take(size));
+    }
+    const data = Buffer.concat(chunks);
+    return type === 0xa5 ? data : data.toString(type === 0xe7 ? 'utf16le' : 'latin1');
+  }
+  const scale = take(type === 0x6a ? 3 : 1).at(-1);
+  const data = take(take(1)[0]);
+  if (data.length === 0) return null;
+  if (type === 0x26) return data.length === 8 ? data.readBigInt64LE() : data.readIntLE(0, data.length);
+  if (type === 0x68) return data[0] === 1;
+  if (type === 0x6d) return data.readDoubleLE();
+  if (type === 0x6a) return (data.readUInt32LE(1) / 10 ** scale) * (data[0] ? 1 : -1);
+  if (type !== 0x2a) throw new Error(`Parameter type ${type} is not modelled.`);
+  const days = data.readUIntLE(data.length - 3, 3) - 719_162;
+  return new Date(days * 86_400_000 + data.readUIntLE(0, data.length - 3) / 10 ** (scale - 3));
+}
+
+function long(data) {
+  if (data === null) return int(-1, 8);
+  return bytes(int(data.length, 8), ...(data.length ? [int(data.length, 4), data] : []), int(0, 4));
+}
+
+/** A column's type follows from its first value: `[type info, encoder]`. */
+function columnType(sample) {
+  const short = (encode) => (value) => (value === null ? bytes(0) : bytes(encode(value).length, encode(value)));
+  if (typeof sample === 'boolean') return [bytes(0x68, 1), short((value) => bytes(Number(value)))];
+  if (typeof sample === 'bigint') return [bytes(0x26, 8), short((value) => int(value, 8))];
+  if (Number.isInteger(sample)) return [bytes(0x26, 4), short((value) => int(value, 4))];
+  if (typeof sample === 'number') return [bytes(0x6d, 8), short((value) => Buffer.from(Float64Array.of(value).buffer))];
+  if (sample instanceof Date) {
+    const encode = (value) => bytes(int(value % 86_400_000, 4), int(Math.floor(value / 86_400_000) + 719_162, 3));
+    return [bytes(0x2a, 3), short(encode)];
+  }
+  if (Buffer.isBuffer(sample)) return [bytes(0xa5, 255, 255), long];
+  return [bytes(0xe7, 255, 255, collation), (value) => long(value === null ? null : ucs2(value))];
+}
+
+export const tokens = {
+  loggedIn: (database) =>
+    bytes(
+      sized(0xe3, 1, shortText(database), shortText('master')),
+      sized(0xe3, 7, collation.length, collation, 0),
+      sized(0xad, 1, 0x74, 0, 0, 4, shortText('Scripted TDS server'), 16, 0, 0, 0),
+      sized(0xe3, 4, shortText('4096'), shortText('4096')),
+    ),
+  began: (descriptor) => sized(0xe3, 8, 8, int(descriptor, 8), 0),
+  committed: (descriptor) => sized(0xe3, 9, 0, 8, int(descriptor, 8)),
+  rolledBack: (descriptor) => sized(0xe3, 10, 0, 8, int(descriptor, 8)),
+  error: ({ number, severity = 16, message }) =>
+    sized(0xaa, int(number, 4), 1, severity, int(message.length, 2), ucs2(message), shortText('tds'), 0, int(1, 4)),
+  /** `kind` is 0xfd after a batch or its statements, 0xfe after a procedure, 0xff after a statement in one. */
+  done: (kind, status, count = 0) => bytes(kind, int(status, 2), int(0, 2), int(count, 8)),
+  rows(names, rows) {
+    const types = names.map((name) => columnType(rows.find((row) => row[name] !== null)?.[name]));
+    const columns = names.map((name, at) => bytes(int(0, 4), int(1, 2), types[at][0], shortText(name)));
+    const data = rows.map((row) => bytes(0xd1, ...names.map((name, at) => types[at][1](row[name]))));
+    return Buffer.concat([bytes(0x81, int(names.length, 2)), ...columns, ...data]);
+  },
+};
