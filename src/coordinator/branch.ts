@@ -1,0 +1,49 @@
+// What the protocol needs from each party to a transaction. Every method keeps its own deadline.
+import type { RollbackReason } from '../errors.js';
+import type { Decision, DecisionStore, LoggedBranch, Verdict } from './decision-log.js';
+import type { Finish } from './recoverable.js';
+
+/** Why a transaction cannot commit. */
+export interface Doom {
+  readonly reason: RollbackReason;
+  readonly why: string;
+  readonly cause?: unknown;
+}
+
+/** A decision table, as the last resource that carries its rows knows it. */
+export interface DecisionHome extends DecisionStore {
+  /** Finds out what became of a write whose answer was lost, and makes sure that it cannot land later. */
+  settle(transactionId: string): Promise<Decision['verdict']>;
+}
+
+export interface Branch {
+  readonly name: string;
+  readonly xid: string;
+  /** False for a last resource. A transaction has at most one such branch. */
+  readonly canPrepare: boolean;
+  /** Whether `commitAlone` is there and durable. */
+  readonly commitsAlone: boolean;
+  /** Whether its own commit can carry the decision. */
+  readonly carriesDecision: boolean;
+  /** Why it cannot commit as it stands. A rollback to a savepoint may still mend that. */
+  readonly failure: Doom | undefined;
+  /** The user's statements that have not ended. */
+  readonly running: readonly Promise<unknown>[];
+  mayHaveWritten(): boolean | Promise<boolean>;
+  /** For a branch that carries the decision: makes its table ready, and known to the log. */
+  home(): DecisionHome | Promise<DecisionHome>;
+  /** Resolves for a yes vote, or with `undefined` if it only read and is finished. */
+  prepare(): Promise<LoggedBranch | undefined>;
+  /** Commits in one phase. Rejects with `NotWritten` if it certainly did not. */
+  commitAlone(decision?: Decision): Promise<void>;
+  /** Phase two. Rejects while the branch may still be prepared. */
+  finish(verdict: Verdict): Promise<Finish>;
+  /** Ends a branch that gave no yes vote. False if it may be prepared all the same. Never rejects. */
+  rollback(): Promise<boolean>;
+  /** Makes a running `mayHaveWritten` or `prepare` end soon. */
+  interrupt(): void;
+  /** Lets go of a prepared branch, so that recovery can finish it. */
+  abandon(): void;
+  /** Why a refused step failed, where the branch knows better than the protocol. */
+  reasonFor(error: unknown): RollbackReason | undefined;
+}

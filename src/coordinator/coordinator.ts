@@ -1,0 +1,176 @@
+// Begins transactions, knows the running ones, and carries the current one through async calls.
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { Logger } from '../config/logger.js';
+import { ConfigError, RolledBackError, TransactionStateError } from '../errors.js';
+import type { BeginOptions, Outcome, Transaction } from './api.js';
+import { type Clock, withDeadline } from './clock.js';
+import type { DecisionLog } from './decision-log.js';
+import { checkResource, isTwoPhase, type OnePhaseResource, type Resource } from './resource.js';
+import { Scope } from './scope.js';
+import type { Recovery, Services } from './services.js';
+import { type Origin, RunningTransaction } from './transaction.js';
+import { formatTransactionId, parseTransactionId } from './xid.js';
+
+const maxResources = 1000;
+
+export interface CoordinatorOptions extends Omit<Services, 'stopping'> {
+  readonly timeoutMs: number;
+  readonly resources: readonly object[];
+}
+
+export interface TransactionCounts {
+  active: number;
+  begun: number;
+  committed: number;
+  rolledBack: number;
+  unknown: number;
+  heuristic: number;
+  timedOut: number;
+  deadlocked: number;
+  retried: number;
+}
+
+export class Coordinator implements Services {
+  readonly log: DecisionLog;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly events: Services['events'];
+  readonly recovery: Recovery;
+  readonly stepTimeoutMs: number;
+  readonly timeoutMs: number;
+  /** The transactions that still drive their own branches. */
+  readonly running = new Set<RunningTransaction>();
+  /** Users' resources, by name. */
+  readonly resources = new Map<string, Resource | OnePhaseResource>();
+  readonly counts: TransactionCounts = {
+    active: 0,
+    begun: 0,
+    committed: 0,
+    rolledBack: 0,
+    unknown: 0,
+    heuristic: 0,
+    timedOut: 0,
+    deadlocked: 0,
+    retried: 0,
+  };
+  stopping = false;
+  /** A suspended transaction stands for "none, but this one waits". */
+  readonly #context = new AsyncLocalStorage<Scope | RunningTransaction | undefined>();
+  #sequence = 0;
+  #closing = false;
+  #onIdle: (() => void) | undefined;
+
+  constructor(options: CoordinatorOptions) {
+    this.log = options.log;
+    this.clock = options.clock;
+    this.logger = options.logger;
+    this.events = options.events;
+    this.recovery = options.recovery;
+    this.stepTimeoutMs = options.stepTimeoutMs;
+    this.timeoutMs = options.timeoutMs;
+    for (const resource of options.resources) {
+      checkResource(resource);
+      if (this.resources.has(resource.name)) {
+        const problem = `Two resources are named ${JSON.stringify(resource.name)}.`;
+        throw new ConfigError(problem, 'Give each its own name.', { path: 'resources' });
+      }
+      this.resources.set(resource.name, resource);
+    }
+  }
+
+  get scope(): Scope | undefined {
+    const context = this.#context.getStore();
+    return context instanceof Scope ? context : undefined;
+  }
+
+  /** The transaction whose callback the caller runs in, even if it is suspended. */
+  get caller(): RunningTransaction | undefined {
+    const context = this.#context.getStore();
+    return context instanceof Scope ? context.tx : context;
+  }
+
+  within<T>(scope: Scope, fn: (tx: Transaction) => T): T {
+    return this.#context.run(scope, fn, scope.tx);
+  }
+
+  /** Runs `fn` with no current transaction. */
+  outside<T>(fn: () => T, suspended?: RunningTransaction): T {
+    return this.#context.getStore() === suspended ? fn() : this.#context.run(suspended, fn);
+  }
+
+  begin(options: BeginOptions, origin: Origin): RunningTransaction {
+    // A running transaction may still need one of its own to get done.
+    if (this.#closing && (this.stopping || !origin.parent?.isOpen)) {
+      throw new TransactionStateError('begin a transaction', 'noTransaction', 'the manager is closed.');
+    }
+    const id = formatTransactionId(this.log.id, this.log.owner, ++this.#sequence, this.clock.wallMs());
+    if (options.signal?.aborted)
+      throw new RolledBackError(id, 'aborted', 'Its signal was aborted', options.signal.reason);
+    const tx = new RunningTransaction(this, id, options, origin);
+    this.running.add(tx);
+    this.counts.begun++;
+    this.counts.active++;
+    if (this.events.has('begin')) this.events.emit('begin', { transactionId: id, name: tx.name });
+    return tx;
+  }
+
+  /** From now on, what is left of the transaction belongs to recovery. */
+  handOver(tx: RunningTransaction): void {
+    this.running.delete(tx);
+  }
+
+  ended(tx: RunningTransaction, outcome: Outcome, heuristic: boolean): void {
+    const { counts } = this;
+    const reason = outcome === 'rolledBack' ? tx.doom?.reason : undefined;
+    counts[heuristic ? 'heuristic' : outcome]++;
+    if (reason === 'timeout') counts.timedOut++;
+    if (reason === 'deadlock') counts.deadlocked++;
+    if (this.events.has('end')) {
+      const resources = tx.branches.map((branch) => branch.name);
+      const durationMs = this.clock.now() - tx.startedAt;
+      this.events.emit('end', {
+        transactionId: tx.id,
+        name: tx.name,
+        outcome,
+        reason,
+        heuristic,
+        resources,
+        durationMs,
+      });
+    }
+    if (--counts.active === 0) this.#onIdle?.();
+  }
+
+  /** Gives a test for whether a transaction of this process has been running at any moment since this call. */
+  watchRunning(): (transactionId: string) => boolean {
+    const ids = new Set(Array.from(this.running, (tx) => tx.id));
+    const last = this.#sequence;
+    return (id) => ids.has(id) || (parseTransactionId(id)?.sequence ?? 0) > last;
+  }
+
+  register(resource: Resource | OnePhaseResource, transactionId: string): void {
+    if (this.resources.has(resource.name) || !isTwoPhase(resource)) return;
+    if (this.resources.size >= maxResources) {
+      const fix = 'Name a resource for where it keeps its work, not for one transaction.';
+      throw new ConfigError(`A manager takes at most ${maxResources} resources.`, fix);
+    }
+    this.resources.set(resource.name, resource);
+    this.logger.warn(
+      { transactionId, resource: resource.name },
+      'This resource is not in the `resources` setting. After a crash its work is recovered only once it is enlisted again.',
+    );
+  }
+
+  /** Takes no new transactions, waits up to `waitMs` for the running ones, and rolls back the rest. */
+  async close(waitMs: number): Promise<void> {
+    this.#closing = true;
+    const idle = new Promise<void>((resolve) => {
+      this.#onIdle = resolve;
+      if (this.counts.active === 0) resolve();
+    });
+    await withDeadline(this.clock, waitMs, 'Closing', idle).catch(() => {});
+    this.stopping = true;
+    for (const tx of this.running) tx.abort({ reason: 'closing', why: 'The manager was closed while it ran' });
+    await idle;
+  }
+}

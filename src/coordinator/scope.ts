@@ -1,0 +1,109 @@
+import { TransactionStateError } from '../errors.js';
+import type { Doom } from './branch.js';
+import type { RunningTransaction } from './transaction.js';
+
+const maxDepth = 100;
+
+/** A branch that set a savepoint for a scope. */
+export interface SavepointHolder {
+  readonly failure: Doom | undefined;
+  readonly running: readonly Promise<unknown>[];
+  endSavepoint(scope: Scope, keep: boolean): Promise<void>;
+}
+
+/**
+ * The whole of a transaction, or a nested part that can be undone by itself.
+ * A branch sets a part's savepoint at its first statement there, so one that joins late is covered too.
+ */
+export class Scope {
+  readonly tx: RunningTransaction;
+  readonly parent: Scope | undefined;
+  readonly depth: number;
+  readonly holders: SavepointHolder[] = [];
+  state: 'open' | 'kept' | 'undone' = 'open';
+  /** The part that is open inside this one. */
+  child: Scope | undefined;
+  /** Why its savepoints would undo too much or too little, so that only the whole transaction can be undone. */
+  entangled: string | undefined;
+  /** An error that left a `required` scope inside this part. */
+  failed: { readonly cause: unknown } | undefined;
+  #next: (() => void)[] | undefined;
+
+  constructor(tx: RunningTransaction, parent?: Scope) {
+    this.tx = tx;
+    this.parent = parent;
+    this.depth = parent ? parent.depth + 1 : 0;
+  }
+
+  get wasUndone(): boolean {
+    return this.state === 'undone' || (this.parent?.wasUndone ?? false);
+  }
+
+  /** Where work that is issued from here belongs now. Throws if it belongs nowhere any more. */
+  admit(action: string): Scope {
+    this.tx.admit(action);
+    if (!this.parent) return this;
+    if (this.wasUndone) {
+      throw new TransactionStateError(action, this.tx.status, 'the nested scope that it belongs to was rolled back.');
+    }
+    let scope: Scope = this;
+    while (scope.state === 'kept' && scope.parent) scope = scope.parent;
+    return scope;
+  }
+
+  entangle(why: string): void {
+    for (let scope: Scope = this; scope.parent; scope = scope.parent) scope.entangled ??= why;
+  }
+
+  /** Parts of one parent take turns, because savepoints on a connection form a stack. */
+  async nest(): Promise<Scope> {
+    const action = 'begin a nested scope';
+    let parent = this.admit(action);
+    while (parent.child) {
+      const busy = parent.child;
+      await new Promise<void>((resolve) => {
+        busy.#next ??= [];
+        busy.#next.push(resolve);
+      });
+      parent = this.admit(action);
+    }
+    if (parent.depth >= maxDepth) {
+      throw new TransactionStateError(action, this.tx.status, `scopes nest at most ${maxDepth} deep.`);
+    }
+    parent.child = new Scope(this.tx, parent);
+    return parent.child;
+  }
+
+  /** Keeps this part's work. If a failure in it rules that out, undoes it and throws the failure. */
+  async keep(): Promise<void> {
+    const results = await Promise.allSettled(this.holders.flatMap((holder) => holder.running));
+    const late = results.find((result) => result.status === 'rejected');
+    const failure =
+      this.failed ?? this.holders.find((holder) => holder.failure)?.failure ?? (late && { cause: late.reason });
+    await this.#end(!failure);
+    if (failure) throw failure.cause;
+  }
+
+  /** Never rejects: where the savepoints cannot do it, the whole transaction becomes rollback-only. */
+  async undo(cause: unknown): Promise<void> {
+    this.failed ??= { cause };
+    for (const statement of this.holders.flatMap((holder) => holder.running)) statement.catch(() => {});
+    await this.#end(false);
+  }
+
+  async #end(keep: boolean): Promise<void> {
+    if (this.state !== 'open') return;
+    this.state = keep ? 'kept' : 'undone';
+    const obstacle = this.child ? 'a scope inside it was still running' : !keep && this.entangled;
+    if (obstacle) {
+      const why = `A nested scope could not be ended by itself, because ${obstacle}`;
+      this.tx.markRollback({ reason: 'rollbackOnly', why, cause: this.failed?.cause });
+    } else {
+      await Promise.all(this.holders.map((holder) => holder.endSavepoint(this, keep))).catch((cause) =>
+        this.tx.markRollback({ reason: 'statementFailed', why: 'A nested scope could not be ended', cause }),
+      );
+    }
+    (this.parent as Scope).child = undefined;
+    for (const wake of this.#next ?? []) wake();
+  }
+}

@@ -1,0 +1,35 @@
+// What a transaction needs from the world around it.
+import type { Logger } from '../config/logger.js';
+import type { BranchResult } from '../errors.js';
+import type { Clock } from './clock.js';
+import type { Decision, DecisionLog, Verdict } from './decision-log.js';
+import type { Events, TransactionEvents } from './events.js';
+import type { Finish } from './recoverable.js';
+
+/** The transaction of another service that one of ours has joined. */
+export interface Superior {
+  readonly id: string;
+  /** Called once this side is durably prepared: gives the yes vote and awaits the verdict. Rejects to leave it open. */
+  verdict(): Promise<Verdict>;
+}
+
+export interface Recovery {
+  /**
+   * Takes over what a transaction left unfinished, and tries once, for a bounded time. `ended` holds the answers that
+   * phase two did get, by xid. Gives the outcome of each branch if one ended the wrong way. Never rejects.
+   */
+  followUp(decision: Decision, ended: ReadonlyMap<string, Finish>): Promise<readonly BranchResult[] | undefined>;
+  /** Keeps a heuristic outcome in the log for an operator. Never rejects. */
+  recordHeuristic(transactionId: string, branches: readonly BranchResult[]): Promise<void>;
+}
+
+export interface Services {
+  readonly log: DecisionLog;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly events: Pick<Events<TransactionEvents>, 'has' | 'emit'>;
+  readonly recovery: Recovery;
+  readonly stepTimeoutMs: number;
+  /** The manager has stopped waiting for its transactions. */
+  readonly stopping: boolean;
+}
