@@ -1,4 +1,5 @@
 import { type Isolation, isolationSql } from '../../config/isolation.js';
+import { TransactionStateError } from '../../errors.js';
 import type { BeginOptions, SessionState } from '../driver.js';
 import type { Session } from './session.js';
 import { findTransactionEnd } from './transaction-end.js';
@@ -20,6 +21,8 @@ export class Branch {
   /** True while unanim's own statements run, whose tags say nothing of the user. */
   steering = false;
   ended: 'escaped' | 'prepared' | undefined;
+  /** COMMIT was sent and not clearly answered. */
+  inDoubt = false;
   wrote = false;
   /** A SET may have changed the isolation or the access mode that BEGIN asked for. */
   sawSet = false;
@@ -65,4 +68,17 @@ export class Branch {
       if (text === undefined || findTransactionEnd(text)) this.ended ??= 'escaped';
     }
   }
+}
+
+const reasons: Readonly<Record<SessionState, string>> = {
+  idle: 'the connection is in no transaction.',
+  open: 'the connection is in a transaction that was not begun for this.',
+  failed: 'a statement failed, so PostgreSQL will only roll the transaction back.',
+  undone: 'PostgreSQL has rolled the transaction back.',
+  escaped: 'a statement ended the transaction, and may have committed it.',
+  prepared: 'the transaction is prepared.',
+};
+
+export function refusal(action: string, state: SessionState): Error {
+  return new TransactionStateError(action, state, reasons[state]);
 }

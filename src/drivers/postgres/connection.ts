@@ -1,10 +1,8 @@
 import pg from 'pg';
-// @ts-expect-error pg exports this file, but its types do not cover it.
-import utils from 'pg/lib/utils.js';
 import type { DatasourceConfig } from '../../config/model.js';
 import type { Verdict } from '../../coordinator/decision-log.js';
 import type { Finish } from '../../coordinator/recoverable.js';
-import { ConfigError, TransactionStateError } from '../../errors.js';
+import { ConfigError } from '../../errors.js';
 import {
   type BeginOptions,
   type Connection,
@@ -15,7 +13,7 @@ import {
   type QueryResult,
   type SessionState,
 } from '../driver.js';
-import { Branch } from './branch.js';
+import { Branch, refusal } from './branch.js';
 import { requestCancel } from './cancel.js';
 import { codeOf, knowAs } from './failures.js';
 import type { Greeting } from './greeting.js';
@@ -25,7 +23,8 @@ import { internalsOf, type Session } from './session.js';
 import { type SchemaEpoch, StatementCache } from './statement-cache.js';
 import { decisionInsert } from './table.js';
 import { isOneOrdinaryStatement } from './transaction-end.js';
-import { countIn, plainFormat, type ResultFormat, type Trip, type Value } from './trip.js';
+import { countIn, plainFormat, type ResultFormat, type Trip } from './trip.js';
+import { toValues } from './values.js';
 
 const epochs = new WeakMap<DatasourceConfig, SchemaEpoch>();
 const nothing: readonly string[] = [];
@@ -157,13 +156,13 @@ export class PostgresConnection implements Connection {
 
   async cancel(): Promise<void> {
     this.#cancels++;
-    if (!this.session.busy || (await requestCancel(this.session.client))) return;
+    if (!this.session.owesAnswer || (await requestCancel(this.session.client))) return;
     // The request may still be on its way, so there must be no later statement for it to hit.
     this.session.break(new Error('The server did not confirm the request to cancel a statement.'));
   }
 
   async begin(options: BeginOptions): Promise<void> {
-    if (this.state !== 'idle') throw this.#refusal('begin a transaction');
+    if (this.state !== 'idle') throw refusal('begin a transaction', this.state);
     this.untouched = true;
     this.#branch = new Branch(this.session, options, this.#service ? 'readCommitted' : this.#config.isolation);
   }
@@ -210,11 +209,12 @@ export class PostgresConnection implements Connection {
 
   async commit(decision?: { readonly table: string; readonly row: DecisionRow }): Promise<void> {
     const branch = this.#branch;
+    if (branch?.inDoubt) throw this.session.failure;
     // Without an open transaction, COMMIT gives its usual tag all the same.
     if (branch?.state !== 'open') {
-      const open = branch?.ended !== undefined;
-      const refusal = await this.#refuseToEnd('commit');
-      throw open ? refusal : new NotCommitted(refusal);
+      const mayHaveCommitted = branch?.ended !== undefined;
+      const error = await this.#refuseToEnd('commit');
+      throw mayHaveCommitted ? error : new NotCommitted(error);
     }
     if (branch.begun || decision) {
       try {
@@ -229,6 +229,7 @@ export class PostgresConnection implements Connection {
           await this.#abandon();
           throw new NotCommitted(error);
         }
+        branch.inDoubt = true;
         this.session.break(error);
         throw error;
       }
@@ -237,7 +238,7 @@ export class PostgresConnection implements Connection {
   }
 
   async rollback(): Promise<void> {
-    if (this.state === 'prepared') throw this.#refusal('roll back in one phase');
+    if (this.state === 'prepared') throw refusal('roll back in one phase', this.state);
     if (this.#branch?.begun !== false) {
       this.session.checkReady();
       if (this.#branch) this.#branch.steering = true;
@@ -253,7 +254,7 @@ export class PostgresConnection implements Connection {
 
   async finish(verdict: Verdict): Promise<Finish> {
     const branch = this.#branch;
-    if (branch?.xid === undefined || branch.state !== 'prepared') throw this.#refusal('finish a prepared branch');
+    if (branch?.xid === undefined || branch.state !== 'prepared') throw refusal('finish a prepared branch', this.state);
     branch.steering = true;
     const outcome = await finish(this.session, this.pooled, branch.xid, verdict);
     this.#branch = undefined;
@@ -315,34 +316,14 @@ export class PostgresConnection implements Connection {
   }
 
   async #refuseToEnd(action: string): Promise<Error> {
-    const refusal = this.#refusal(action);
+    const error = refusal(action, this.state);
     if (this.#branch && !this.#branch.ended) await this.#abandon();
-    return refusal;
+    return error;
   }
 
   #checkUsable(action: string): void {
     this.session.checkReady();
     // The statement would commit by itself.
-    if (this.#branch && (this.#branch.ended || this.#branch.state === 'undone')) throw this.#refusal(action);
+    if (this.#branch && (this.#branch.ended || this.#branch.state === 'undone')) throw refusal(action, this.state);
   }
-
-  #refusal(action: string): Error {
-    const why = {
-      idle: 'the connection is in no transaction.',
-      open: 'the connection is in a transaction that was not begun for this.',
-      failed: 'a statement failed, so PostgreSQL will only roll the transaction back.',
-      undone: 'PostgreSQL has rolled the transaction back.',
-      escaped: 'a statement ended the transaction, and may have committed it.',
-      prepared: 'the transaction is prepared.',
-    }[this.state];
-    return new TransactionStateError(action, this.state, why);
-  }
-}
-
-/** Done before anything is written, because a value's own conversion may throw. */
-function toValues(params: QueryParams | undefined): Value[] | undefined {
-  if (params === undefined || params === null) return undefined;
-  if (!Array.isArray(params))
-    throw new TypeError('PostgreSQL takes parameters by position. Pass an array for $1, $2, …');
-  return params.length === 0 ? undefined : params.map((value) => utils.prepareValue(value) as Value);
 }

@@ -70,8 +70,13 @@ export class Session {
     });
   }
 
+  /** Also once the socket is gone: the server does not notice that until the statement ends. */
+  get owesAnswer(): boolean {
+    return !this.#internals.readyForQuery;
+  }
+
   get busy(): boolean {
-    return !this.#internals.readyForQuery && !this.failure;
+    return this.owesAnswer && !this.failure;
   }
 
   /** The SQL that the server is answering, where the query object shows it. */
