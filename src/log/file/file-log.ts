@@ -1,0 +1,254 @@
+// The decision log in a folder. Each process appends to a file of its own and holds the kernel lock on it for life.
+// Whoever gets that lock has proof that the owner can write nothing more, and may presume abort.
+import { resolve } from 'node:path';
+import type { Logger } from '../../config/logger.js';
+import type { Clock } from '../../coordinator/clock.js';
+import {
+  type Act,
+  type Decision,
+  type DecisionLog,
+  NotWritten,
+  type OwnerState,
+  type Place,
+  type StoredDecision,
+} from '../../coordinator/decision-log.js';
+import { idPrefix, randomId } from '../../coordinator/xid.js';
+import { ConfigError, messageOf, UnanimError } from '../../errors.js';
+import { checkDecision, checkPlace } from '../records.js';
+import { isPlainAbort } from './contents.js';
+import { closeJournals, createJournal, DeadOwners, type OwnersContext } from './dead-owners.js';
+import type { Disk } from './disk.js';
+import { Fences } from './fences.js';
+import { Folder } from './folder.js';
+import { Journal } from './journal.js';
+import { nodeDisk } from './node-disk.js';
+import { checkOwner, ObservedLog } from './observed-log.js';
+
+export interface FileLogOptions {
+  readonly dir: string;
+  /** A new id for each opening. */
+  readonly owner: string;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly disk?: Disk | undefined;
+  /** Creates and changes nothing, and keeps no lock. */
+  readonly observer?: boolean | undefined;
+  /** The id to give the log if it has to be made. Random by default. */
+  readonly newId?: string | undefined;
+  /** A file is compacted at this size, or at twice what its last compaction left. 1 MiB by default. */
+  readonly compactAtBytes?: number | undefined;
+}
+
+export async function openFileLog(options: FileLogOptions): Promise<DecisionLog> {
+  const { clock, logger, compactAtBytes = 2 ** 20 } = options;
+  const owner = checkOwner(options.owner);
+  const site = { dir: resolve(options.dir), disk: options.disk ?? nodeDisk(), clock };
+  try {
+    if (options.observer) return new ObservedLog(await Folder.find(site), owner, logger);
+    const folder = await Folder.findOrMake(site, options.newId ?? randomId());
+    const context = { folder, clock, logger, compactAtBytes, counts: { flushes: 0 } };
+    return new FileLog(context, owner, await createJournal(context, owner, []));
+  } catch (error) {
+    if (error instanceof UnanimError) throw error;
+    throw new ConfigError(
+      `The log folder ${site.dir} cannot be used: ${messageOf(error)}`,
+      'Give this process a folder that it may write to, on a disk with free space that outlives it, ' +
+        'or keep the log in a database with log: { datasource: "NAME" }.',
+      { path: 'log.dir' },
+      error,
+    );
+  }
+}
+
+class FileLog implements DecisionLog {
+  readonly id: string;
+  readonly owner: string;
+  readonly #context: OwnersContext;
+  readonly #own: Journal;
+  readonly #dead: DeadOwners;
+  readonly #observed: ObservedLog;
+  readonly #fences = new Fences();
+  readonly #prefix: string;
+  #writes = 0;
+  #closing: Promise<void> | undefined;
+
+  constructor(context: OwnersContext, owner: string, own: Journal) {
+    this.id = context.folder.id;
+    this.owner = owner;
+    this.#context = context;
+    this.#own = own;
+    this.#dead = new DeadOwners(context, own);
+    this.#observed = new ObservedLog(context.folder, owner, context.logger);
+    this.#prefix = idPrefix(this.id, owner);
+  }
+
+  get failure(): Error | undefined {
+    return this.#own.failure;
+  }
+
+  async write(decision: Decision): Promise<boolean> {
+    const { transactionId } = decision;
+    if (!transactionId.startsWith(this.#prefix)) throw new NotWritten(`${transactionId} is not of this process.`);
+    const stored = toStored(decision, 0);
+    return this.#own.with(transactionId, async (current) => {
+      if (current?.verdict === 'abort' || (!current && this.#fences.has(transactionId))) return false;
+      if (current) {
+        if (JSON.stringify(current) === JSON.stringify(stored)) return true;
+        throw new UnanimError('ALREADY_DECIDED', `Transaction ${transactionId} has another decision already.`);
+      }
+      if (stored.verdict === 'abort') this.#fences.add(transactionId);
+      await this.#own.put(stored);
+      this.#writes++;
+      return true;
+    });
+  }
+
+  async settle(transactionId: string): Promise<Decision['verdict']> {
+    return (await this.fence(transactionId)).verdict;
+  }
+
+  async peek(transactionId: string): Promise<StoredDecision | undefined> {
+    const isOwn = transactionId.startsWith(this.#prefix);
+    return isOwn ? this.#own.peek(transactionId) : this.#observed.peek(transactionId);
+  }
+
+  async fence(transactionId: string): Promise<StoredDecision> {
+    const decision = await this.#withJournal(this.#observed.ownerOf(transactionId), (journal) =>
+      journal.with(transactionId, (current) => {
+        if (!current && journal === this.#own) this.#fences.add(transactionId);
+        return current;
+      }),
+    );
+    return decision ?? this.#observed.presumedAbort(transactionId);
+  }
+
+  async list(): Promise<StoredDecision[]> {
+    await this.#own.resolveDoubt();
+    await this.#own.checkInPlace().catch(() => {});
+    const { withFile, withDraft } = await this.#context.folder.owners().catch((error: unknown) => {
+      // Without its folder, this process must still be able to finish what it decided itself.
+      if (!this.failure) throw error;
+      return { withFile: [], withDraft: [] };
+    });
+    const lists: StoredDecision[][] = [];
+    for (const owner of withFile.filter((each) => each !== this.owner)) {
+      try {
+        await this.#dead.with(owner, (taken) => {
+          if (taken instanceof Journal) lists.push(taken.listed());
+          else if (typeof taken !== 'string') throw taken.error;
+        });
+      } catch (error) {
+        this.#observed.reportSkipped(owner, error);
+      }
+    }
+    // A draft that stays costs only its space, and the next pass tries again.
+    for (const owner of withDraft) await this.#dead.removeDraft(owner).catch(() => {});
+    return [this.#own.listed(), ...lists].flat();
+  }
+
+  async amend(read: StoredDecision, next: Decision): Promise<StoredDecision | undefined> {
+    const { transactionId } = read;
+    if (next.transactionId !== transactionId) throw new NotWritten('An amendment must keep its transaction id.');
+    const owner = this.#observed.ownerOf(transactionId);
+    const stored = toStored(next, read.revision + 1);
+    if (owner !== this.owner && isPlainAbort(read) && (await this.#dead.with(owner, (taken) => taken === 'missing'))) {
+      await this.#dead.revive(owner, await this.#observed.placesOfRetired(owner));
+    }
+    return this.#withJournal(owner, (journal) =>
+      journal.with(transactionId, async (current) => {
+        // The abort that `fence` returned has no record, and can be amended all the same.
+        if (current ? current.revision !== read.revision || current.verdict !== read.verdict : !isPlainAbort(read)) {
+          return undefined;
+        }
+        if (journal === this.#own && stored.verdict === 'abort') this.#fences.add(transactionId);
+        await journal.put(stored);
+        return stored;
+      }),
+    );
+  }
+
+  async drop(read: readonly StoredDecision[]): Promise<void> {
+    const byOwner = new Map<string, StoredDecision[]>();
+    for (const decision of read) {
+      const owner = this.#observed.ownerOf(decision.transactionId);
+      const group = byOwner.get(owner) ?? [];
+      group.push(decision);
+      byOwner.set(owner, group);
+    }
+    const results = await Promise.allSettled(
+      [...byOwner].map(([owner, group]) =>
+        this.#withJournal(owner, (journal) => {
+          for (const { transactionId, revision } of group) journal.forget(transactionId, revision);
+          return journal.flush();
+        }),
+      ),
+    );
+    for (const result of results) if (result.status === 'rejected') throw result.reason;
+  }
+
+  forget(transactionId: string, revision = 0): void {
+    this.#own.forget(transactionId, revision);
+  }
+
+  async addPlace(place: Place): Promise<void> {
+    await this.#own.addPlace(checkPlace(place));
+  }
+
+  async placesOf(owner: string): Promise<Place[]> {
+    if (owner === this.owner) return this.#own.places();
+    return this.#dead.with(checkOwner(owner), (taken) => {
+      if (taken instanceof Journal) return taken.places();
+      if (typeof taken === 'string') return this.#observed.placesOf(owner);
+      throw taken.error;
+    });
+  }
+
+  async stateOf(owner: string): Promise<OwnerState> {
+    if (owner === this.owner) return 'running';
+    const taken = await this.#dead.with(checkOwner(owner), (found) => found);
+    if (taken === 'missing') return this.#observed.stateOfMissing(owner);
+    return taken === 'busy' ? 'running' : 'dead';
+  }
+
+  async release(): Promise<void> {
+    await this.#dead.release();
+    await this.#observed.release();
+  }
+
+  recordAct(act: Act): Promise<void> {
+    return this.#context.folder.addAct(act);
+  }
+
+  acts(limit: number): Promise<Act[]> {
+    return this.#observed.acts(limit);
+  }
+
+  stats(): { writes: number; flushes: number } {
+    return { writes: this.#writes, flushes: this.#context.counts.flushes };
+  }
+
+  /** The places are kept even for a finished process, because a branch that was rolled back can come back. */
+  close(): Promise<void> {
+    this.#closing ??= this.#dead.close().then(() => closeJournals(this.#context, new Map([[this.owner, this.#own]])));
+    return this.#closing;
+  }
+
+  /** `undefined` for a retired owner. Rejects unless this process may act for the owner. */
+  #withJournal<T>(owner: string, use: (journal: Journal) => Promise<T>): Promise<T | undefined> {
+    if (owner === this.owner) return use(this.#own);
+    return this.#dead.with<T | undefined>(owner, (taken) => {
+      if (taken instanceof Journal) return use(taken);
+      if (taken === 'missing') return this.#observed.placesOfRetired(owner).then(() => undefined);
+      throw taken === 'busy' ? this.#observed.running(owner) : taken.error;
+    });
+  }
+}
+
+/** A record that could not be read back would cost the trust in its whole file. */
+function toStored(decision: Decision, revision: number): StoredDecision {
+  try {
+    return { ...checkDecision(decision), revision };
+  } catch (error) {
+    throw new NotWritten(`The decision of ${decision.transactionId} is malformed.`, { cause: error });
+  }
+}

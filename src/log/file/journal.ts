@@ -1,0 +1,257 @@
+// The records of one owner, for the process that holds its lock. Changes that arrive during a write share the next.
+//
+// A write that fails is never taken back, because another process may have read it. After a full disk it is carried
+// into a new file as soon as there is room. After any other failure the journal stops, and whoever takes the lock
+// next goes by what the file holds.
+import type { Logger } from '../../config/logger.js';
+import type { Clock, Timer } from '../../coordinator/clock.js';
+import { NotWritten, type Place, type StoredDecision } from '../../coordinator/decision-log.js';
+import { messageOf } from '../../errors.js';
+import { type Change, type Contents, isPlainAbort } from './contents.js';
+import { isDiskFull } from './disk.js';
+import { untrusted } from './frames.js';
+import type { OwnerFile } from './owner-file.js';
+
+/** How long forgotten decisions wait for a write to ride along with. */
+const forgetDelayMs = 1000;
+
+export interface JournalContext {
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly counts: { flushes: number };
+}
+
+class Batch {
+  readonly put: StoredDecision[] = [];
+  readonly places: Place[] = [];
+  resolve!: () => void;
+  reject!: (error: unknown) => void;
+  readonly done = new Promise<void>((resolve, reject) => {
+    this.resolve = resolve;
+    this.reject = reject;
+  });
+}
+
+export class Journal {
+  readonly #file: OwnerFile;
+  /** What is durable, less what was forgotten. */
+  readonly #contents: Contents;
+  readonly #context: JournalContext;
+  /** The transactions that have a record on its way to the disk. */
+  readonly #writing = new Map<string, Batch>();
+  #forgotten: string[] = [];
+  #forgetTimer: Timer | undefined;
+  #next: Batch | undefined;
+  #draining: Promise<void> | undefined;
+  /** The batch whose write failed with an open outcome. */
+  #doubt: { readonly batch: Batch; readonly ids: Set<string>; readonly error: Error } | undefined;
+  #failure: Error | undefined;
+  #closed: Error | undefined;
+
+  constructor(file: OwnerFile, contents: Contents, context: JournalContext) {
+    this.#file = file;
+    this.#contents = contents;
+    this.#context = context;
+  }
+
+  get failure(): Error | undefined {
+    return this.#failure ?? this.#closed;
+  }
+
+  /** Whether a tombstone can stand in for the file. */
+  get isSpent(): boolean {
+    const isQuiet = !this.#failure && !this.#doubt && !this.#draining && this.#forgotten.length === 0;
+    return isQuiet && this.#contents.listed().length === 0;
+  }
+
+  places(): Place[] {
+    return [...this.#contents.places.values()];
+  }
+
+  listed(): StoredDecision[] {
+    return this.#contents.listed().filter(({ transactionId }) => !this.#doubt?.ids.has(transactionId));
+  }
+
+  peek(transactionId: string): StoredDecision | undefined {
+    if (this.#doubt?.ids.has(transactionId)) throw this.#doubt.error;
+    return this.#contents.decisions.get(transactionId);
+  }
+
+  /** Calls `use` with the durable record, at a moment when no write of it is under way or in doubt. */
+  async with<T>(transactionId: string, use: (current: StoredDecision | undefined) => T | Promise<T>): Promise<T> {
+    if (this.#doubt?.ids.has(transactionId)) await this.resolveDoubt();
+    for (let batch = this.#writing.get(transactionId); batch; batch = this.#writing.get(transactionId)) {
+      await batch.done.catch(() => {});
+    }
+    // Without the lock, what this process remembers may no longer be true.
+    if (this.#closed) throw this.#closed;
+    return use(this.peek(transactionId));
+  }
+
+  /** Call it from `with`. */
+  put(decision: StoredDecision): Promise<void> {
+    const batch = this.#batch();
+    batch.put.push(decision);
+    this.#writing.set(decision.transactionId, batch);
+    return batch.done;
+  }
+
+  async addPlace(place: Place): Promise<void> {
+    if (this.#contents.places.get(place.id)?.datasource === place.datasource) return;
+    const batch = this.#batch();
+    batch.places.push(place);
+    await batch.done;
+  }
+
+  forget(transactionId: string, revision: number): void {
+    if (this.#closed || this.#writing.has(transactionId) || this.#doubt?.ids.has(transactionId)) return;
+    if (this.#contents.decisions.get(transactionId)?.revision !== revision) return;
+    this.#contents.decisions.delete(transactionId);
+    this.#forgotten.push(transactionId);
+    this.#forgetTimer ??= this.#context.clock.after(
+      forgetDelayMs,
+      () => {
+        this.#forgetTimer = undefined;
+        this.flush().catch(() => {});
+      },
+      true,
+    );
+  }
+
+  /** Writes what was forgotten and what is in doubt. */
+  async flush(): Promise<void> {
+    if (this.#forgotten.length > 0 || this.#doubt) await this.#batch().done;
+  }
+
+  /** Completes a write that a full disk left in doubt, if there is room again. */
+  async resolveDoubt(): Promise<void> {
+    if (this.#doubt) await this.flush().catch(() => {});
+  }
+
+  /** Rejects if the file is no longer where other processes look for it. */
+  async checkInPlace(): Promise<void> {
+    // A rewrite moves the name from one open file to another, so look again once none is under way.
+    if (await this.#file.isInPlace().catch(() => false)) return;
+    await this.#batch().done.catch((error: unknown) => {
+      throw this.#failure ?? error;
+    });
+  }
+
+  /** Takes no more changes, and finishes those it has. The lock stays. */
+  async stop(): Promise<void> {
+    const flushed = this.flush().catch(() => {});
+    this.#closed ??= new NotWritten(`The log file ${this.#file.path} is closed.`);
+    this.#forgetTimer?.cancel();
+    await flushed;
+    await this.#draining;
+  }
+
+  async close(): Promise<void> {
+    await this.stop();
+    await this.#file.close();
+  }
+
+  #batch(): Batch {
+    if (this.#closed) throw this.#closed;
+    this.#next ??= new Batch();
+    this.#draining ??= this.#drain();
+    return this.#next;
+  }
+
+  async #drain(): Promise<void> {
+    // Lets the callers of this same turn join the first batch.
+    await undefined;
+    for (let batch = this.#next; batch; batch = this.#next) {
+      this.#next = undefined;
+      try {
+        await this.#write(batch);
+        batch.resolve();
+      } catch (error) {
+        batch.reject(error);
+      }
+      for (const { transactionId } of batch.put) this.#writing.delete(transactionId);
+      if (this.#file.wantsCompaction && !this.failure && !this.#doubt) await this.#compact();
+    }
+    this.#draining = undefined;
+  }
+
+  async #write(batch: Batch): Promise<void> {
+    const file = this.#file;
+    let drop: string[];
+    let frame: Buffer;
+    try {
+      if (this.#failure) throw this.#failure;
+      if (!(await file.isInPlace())) throw this.#displaced();
+      if (this.#doubt || !file.nameIsDurable) await this.#rewrite();
+      drop = this.#forgotten.slice();
+      if (drop.length + batch.put.length + batch.places.length === 0) return;
+      frame = file.frame({ drop: unlessEmpty(drop), put: unlessEmpty(batch.put), places: unlessEmpty(batch.places) });
+      if (!file.hasRoomFor(frame)) await file.makeRoomFor(frame).catch((error) => Promise.reject(this.#failed(error)));
+    } catch (error) {
+      throw new NotWritten(`Nothing was written to ${file.path}: ${messageOf(error)}`, { cause: error });
+    }
+    try {
+      this.#context.counts.flushes++;
+      await file.append(frame);
+      if (!(await file.isInPlace())) throw this.#displaced();
+    } catch (cause) {
+      const error = this.#failed(cause);
+      this.#doubt = { batch, error, ids: new Set(batch.put.map(({ transactionId }) => transactionId)) };
+      throw error;
+    }
+    this.#forgotten = this.#forgotten.slice(drop.length);
+    this.#contents.apply(batch);
+  }
+
+  async #compact(): Promise<void> {
+    try {
+      await this.#rewrite();
+    } catch (error) {
+      this.#context.logger.warn(
+        { file: this.#file.path, error: messageOf(error) },
+        'The log file could not be compacted, and grows until it can be.',
+      );
+    }
+  }
+
+  async #rewrite(): Promise<void> {
+    const { put = [], places = [] } = this.#doubt?.batch ?? {};
+    for (const [transactionId, decision] of this.#contents.decisions) {
+      if (isPlainAbort(decision)) this.#contents.decisions.delete(transactionId);
+    }
+    const everything: Change = { put: [...this.#contents.listed(), ...put], places: [...this.places(), ...places] };
+    try {
+      await this.#file.rewrite(everything);
+    } catch (error) {
+      throw this.#file.nameIsDurable ? error : this.#failed(error);
+    }
+    this.#contents.apply({ put, places });
+    // A drop that went ahead of a put in the failed frame must not follow it now.
+    this.#forgotten = this.#forgotten.filter((transactionId) => !this.#doubt?.ids.has(transactionId));
+    this.#doubt = undefined;
+  }
+
+  #failed(cause: unknown): Error {
+    if (this.#failure) return this.#failure;
+    const what = `A write to the log file ${this.#file.path} failed: ${messageOf(cause)}.`;
+    if (isDiskFull(cause)) return untrusted(`${what} Free some space there; no restart is needed.`, cause);
+    return this.#stopFor(`${what} Repair the disk and restart this process; recovery then finishes its work.`, cause);
+  }
+
+  #displaced(): Error {
+    return this.#stopFor(
+      `The log file ${this.#file.path} was deleted or replaced while in use. If it was moved, put it back. ` +
+        'Then restart this process, and look for branches left prepared with: unanim list',
+    );
+  }
+
+  #stopFor(message: string, cause?: unknown): Error {
+    this.#failure = untrusted(message, cause);
+    this.#context.logger.error({ file: this.#file.path }, message);
+    return this.#failure;
+  }
+}
+
+function unlessEmpty<T>(list: T[]): T[] | undefined {
+  return list.length > 0 ? list : undefined;
+}

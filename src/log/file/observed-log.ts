@@ -1,0 +1,146 @@
+// The file log as a read-only tool sees it. What it says of an owner's state may be out of date a moment later.
+import type { Logger } from '../../config/logger.js';
+import {
+  type Act,
+  type DecisionLog,
+  NotWritten,
+  type OwnerState,
+  type Place,
+  type StoredDecision,
+} from '../../coordinator/decision-log.js';
+import { isId, parseTransactionId } from '../../coordinator/xid.js';
+import { messageOf, UnanimError } from '../../errors.js';
+import { closeQuietly } from './disk.js';
+import type { Folder } from './folder.js';
+import { untrusted } from './frames.js';
+import { Reader } from './reader.js';
+
+export class ObservedLog implements DecisionLog {
+  readonly id: string;
+  readonly owner: string;
+  readonly failure: Error;
+  readonly #folder: Folder;
+  readonly #logger: Logger;
+  readonly #reader: Reader;
+  /** So that a damaged file is reported once and not in every pass. */
+  readonly #reported = new Set<string>();
+
+  constructor(folder: Folder, owner: string, logger: Logger) {
+    this.id = folder.id;
+    this.owner = owner;
+    this.failure = new NotWritten(`The log in ${folder.dir} was opened only to be read.`);
+    this.#folder = folder;
+    this.#logger = logger;
+    this.#reader = new Reader(folder);
+  }
+
+  async peek(transactionId: string): Promise<StoredDecision | undefined> {
+    return (await this.#reader.contentsOf(this.ownerOf(transactionId)))?.decisions.get(transactionId);
+  }
+
+  /** The death of an owner is the fence, so there is nothing to write. */
+  async fence(transactionId: string): Promise<StoredDecision> {
+    const owner = this.ownerOf(transactionId);
+    if ((await this.stateOf(owner)) === 'running') throw this.running(owner);
+    const contents = await this.#reader.contentsOf(owner);
+    if (!contents) await this.placesOfRetired(owner);
+    return contents?.decisions.get(transactionId) ?? this.presumedAbort(transactionId);
+  }
+
+  /** Also gives the heuristic decisions of running owners, which wait for an operator. */
+  async list(): Promise<StoredDecision[]> {
+    const lists: StoredDecision[][] = [];
+    for (const owner of (await this.#folder.owners()).withFile) {
+      try {
+        const isDead = (await this.stateOf(owner)) === 'dead';
+        const listed = (await this.#reader.contentsOf(owner))?.listed() ?? [];
+        lists.push(listed.filter((decision) => isDead || decision.heuristic));
+      } catch (error) {
+        this.reportSkipped(owner, error);
+      }
+    }
+    return lists.flat();
+  }
+
+  async placesOf(owner: string): Promise<Place[]> {
+    const contents = await this.#reader.contentsOf(checkOwner(owner));
+    return [...(contents?.places.values() ?? (await this.placesOfRetired(owner)))];
+  }
+
+  async stateOf(owner: string): Promise<OwnerState> {
+    const probe = await this.#folder.lock(this.#folder.pathOf(checkOwner(owner)), 'read');
+    if (probe === 'busy') return 'running';
+    if (probe === 'missing') return this.stateOfMissing(owner);
+    await closeQuietly(probe);
+    return 'dead';
+  }
+
+  async acts(limit: number): Promise<Act[]> {
+    return (await this.#folder.acts()).reverse().slice(0, Math.max(0, limit));
+  }
+
+  async release(): Promise<void> {
+    this.#reader.clear();
+  }
+
+  close(): Promise<void> {
+    return this.release();
+  }
+
+  stats(): { writes: number; flushes: number } {
+    return { writes: 0, flushes: 0 };
+  }
+
+  forget(): void {}
+
+  readonly #refuse = (): Promise<never> => Promise.reject(this.failure);
+  readonly write = this.#refuse;
+  readonly settle = this.#refuse;
+  readonly amend = this.#refuse;
+  readonly drop = this.#refuse;
+  readonly addPlace = this.#refuse;
+  readonly recordAct = this.#refuse;
+
+  // The rest is shared with the log that writes.
+
+  ownerOf(transactionId: string): string {
+    const parts = parseTransactionId(transactionId);
+    if (parts?.logId === this.id) return parts.owner;
+    throw untrusted(`${JSON.stringify(transactionId)} is not a transaction of the log in ${this.#folder.dir}.`);
+  }
+
+  placesOfRetired(owner: string): Promise<readonly Place[]> {
+    return this.#reader.placesOfRetired(owner);
+  }
+
+  stateOfMissing(owner: string): Promise<OwnerState> {
+    return this.placesOfRetired(owner).then(
+      () => 'dead',
+      () => 'unknown',
+    );
+  }
+
+  presumedAbort(transactionId: string): StoredDecision {
+    return { transactionId, verdict: 'abort', atMs: this.#folder.clock.wallMs(), branches: [], revision: 0 };
+  }
+
+  running(owner: string): Error {
+    return new UnanimError(
+      'OWNER_RUNNING',
+      `Process ${owner} is running, or another process is recovering for it, and only the one that has locked ` +
+        `${this.#folder.pathOf(owner)} can change its decisions. Use that process's console, or stop it and try again.`,
+    );
+  }
+
+  reportSkipped(owner: string, error: unknown): void {
+    if (this.#reported.has(owner)) return;
+    this.#reported.add(owner);
+    this.#logger.error({ owner, error: messageOf(error) }, 'Recovery skips a log file that it cannot use.');
+  }
+}
+
+/** An owner becomes part of a file name. */
+export function checkOwner(owner: string): string {
+  if (isId(owner)) return owner;
+  throw untrusted(`${JSON.stringify(owner)} is not the id of a process.`);
+}

@@ -1,0 +1,88 @@
+// Reads the files of other owners without their locks.
+import type { Place } from '../../coordinator/decision-log.js';
+import { type Contents, manualFix, readContents } from './contents.js';
+import { closeQuietly, type DiskFile } from './disk.js';
+import type { Folder } from './folder.js';
+import { leadBytes, untrusted } from './frames.js';
+
+const maxRemembered = 256;
+
+interface Reading {
+  readonly contents: Contents;
+  /** A rewrite changes the first bytes, and an append changes those at `end`. */
+  readonly lead: Buffer;
+  readonly end: number;
+  readonly tail: Buffer;
+}
+
+/** Remembers what it read, so that many questions about one owner cost one reading of its file. */
+export class Reader {
+  readonly #folder: Folder;
+  readonly #readings = new Map<string, Reading>();
+  readonly #tombstones = new Map<string, readonly Place[] | undefined>();
+
+  constructor(folder: Folder) {
+    this.#folder = folder;
+  }
+
+  /** `undefined` if the owner has no file. */
+  async contentsOf(owner: string): Promise<Contents | undefined> {
+    const file = await this.#folder.disk.open(this.#folder.pathOf(owner), 'read');
+    if (!file) return undefined;
+    try {
+      const known = this.#readings.get(owner);
+      if (known && (await isCurrent(known, file))) return known.contents;
+      const reading = await this.#read(owner, file);
+      remember(this.#readings, owner, reading);
+      return reading.contents;
+    } finally {
+      await closeQuietly(file);
+    }
+  }
+
+  /** For an owner that has no file. Rejects unless the folder proves that it left no decision. */
+  async placesOfRetired(owner: string): Promise<readonly Place[]> {
+    let places = this.#tombstones.get(owner);
+    if (!this.#tombstones.has(owner)) {
+      places = (await this.#folder.tombstones()).find((tombstone) => tombstone.owner === owner)?.places;
+      remember(this.#tombstones, owner, places);
+    }
+    if (places) return places;
+    throw untrusted(
+      `The log file ${this.#folder.pathOf(owner)} is missing, and nothing shows that it held no decision. ` +
+        `Put it back if you can. ${manualFix}`,
+    );
+  }
+
+  clear(): void {
+    this.#readings.clear();
+    this.#tombstones.clear();
+  }
+
+  async #read(owner: string, file: DiskFile): Promise<Reading> {
+    for (let triesLeft = 2; ; triesLeft--) {
+      const bytes = await file.read();
+      try {
+        const { contents, frames } = readContents(bytes, this.#folder.pathOf(owner), this.#folder.id, owner);
+        // The owner may be between its write and its flush.
+        await file.flush();
+        const tail = Buffer.from(bytes.subarray(frames.end, frames.end + frames.tornBytes + 1));
+        return { contents, lead: Buffer.from(bytes.subarray(0, leadBytes)), end: frames.end, tail };
+      } catch (error) {
+        // A read that overlaps the owner's writes can look like damage.
+        if (triesLeft === 0) throw error;
+      }
+    }
+  }
+}
+
+async function isCurrent({ lead, end, tail }: Reading, file: DiskFile): Promise<boolean> {
+  // A torn tail that reached the end of the file is read one byte further, to notice that the file grew.
+  const length = tail.at(-1) === 0 ? tail.length : tail.length + 1;
+  return lead.equals(await file.read(0, leadBytes)) && tail.equals(await file.read(end, length));
+}
+
+function remember<T>(map: Map<string, T>, owner: string, value: T): void {
+  if (map.size >= maxRemembered) map.clear();
+  map.set(owner, value);
+}
