@@ -69,8 +69,11 @@ export function fileStore() {
       return openFileLog({ dir, owner, clock: systemClock, logger, disk, ...options });
     },
     kill: (log) => disks.get(log.owner).kill(),
-    async tearDown() {
+    async killAll() {
       for (const disk of disks.values()) await disk.kill();
+    },
+    async tearDown() {
+      await this.killAll();
       rmSync(root, { recursive: true, force: true });
     },
   };

@@ -1,9 +1,10 @@
 // The files of dead owners, from taking their locks until the end of the recovery pass.
 import { NotWritten, type Place } from '../../coordinator/decision-log.js';
-import { messageOf } from '../../errors.js';
+import { messageOf, UnanimError } from '../../errors.js';
 import { Contents } from './contents.js';
 import { closeQuietly, type DiskFile } from './disk.js';
 import type { Folder } from './folder.js';
+import { untrusted } from './frames.js';
 import { Journal, type JournalContext } from './journal.js';
 import { OwnerFile } from './owner-file.js';
 
@@ -14,7 +15,7 @@ export interface OwnersContext extends JournalContext {
 
 /** The owner is dead, but its file cannot be used. */
 export interface Unreadable {
-  readonly error: unknown;
+  readonly error: Error;
   readonly file: DiskFile;
 }
 
@@ -116,7 +117,10 @@ export class DeadOwners {
       const journal = new Journal(file, contents, this.#context);
       this.#journals.set(owner, journal);
       return journal;
-    } catch (error) {
+    } catch (cause) {
+      const problem = `The log file ${folder.pathOf(owner)} could not be read and flushed: ${messageOf(cause)}.`;
+      const fix = 'Its branches stay prepared. Repair the disk; the next recovery pass tries again.';
+      const error = cause instanceof UnanimError ? cause : untrusted(`${problem} ${fix}`, cause);
       const unreadable = { error, file: locked };
       this.#unreadable.set(owner, unreadable);
       return unreadable;
