@@ -1,6 +1,6 @@
-import type { ClusterConfig } from '../config/cluster.js';
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { type Logger, shielded } from '../config/logger.js';
-import type { Endpoint } from '../config/model.js';
+import type { ClusterConfig, Endpoint } from '../config/model.js';
 import { backoffMs, type Clock, type Timer, withDeadline } from '../coordinator/clock.js';
 import { ConfigError, messageOf } from '../errors.js';
 import { Calls } from './calls.js';
@@ -65,6 +65,8 @@ class NatsChannel implements Channel {
   readonly #singletons: Singletons;
   readonly #farm: Farm;
   readonly #listeners = new Set<{ event: string; listener: (...args: never) => unknown }>();
+  /** A listener never runs in a transaction that happened to be current. */
+  readonly #detached = AsyncLocalStorage.snapshot();
   #life: AbortController | undefined;
   #pause: Timer | undefined;
   #connected = false;
@@ -225,7 +227,7 @@ class NatsChannel implements Channel {
       if (entry.event !== event) continue;
       // Afterwards, so that a listener sees the finished change and cannot break it.
       Promise.resolve()
-        .then(() => this.#closing ?? entry.listener(...(args as never)))
+        .then(() => this.#closing ?? this.#detached(() => entry.listener(...(args as never))))
         .catch((error) => this.#options.logger.error({ event, error: messageOf(error) }, 'A cluster listener failed.'));
     }
   }

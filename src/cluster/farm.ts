@@ -1,8 +1,9 @@
 // Each descriptor is one key, and its latest change wins. A removal is a change like any other, never a deleted key.
 // Every member remembers the latest changes and writes back what NATS lost.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { z } from 'zod';
-import type { ClusterConfig } from '../config/cluster.js';
 import type { Logger } from '../config/logger.js';
+import type { ClusterConfig } from '../config/model.js';
 import type { Clock, Timer } from '../coordinator/clock.js';
 import { messageOf, UnanimError } from '../errors.js';
 import type { FarmChange } from './contract.js';
@@ -48,6 +49,8 @@ export class Farm {
   /** Keys that the listener has yet to hear of. A slow listener skips to the latest change. */
   readonly #untold = new Set<string>();
   readonly #told = new Set<string>();
+  /** The listener never runs in the transaction of whoever deployed. */
+  readonly #detached = AsyncLocalStorage.snapshot();
   #listener: ((change: FarmChange) => unknown) | undefined;
   #telling = Promise.resolve();
   #session: Session | undefined;
@@ -64,9 +67,10 @@ export class Farm {
     const stored = new Map();
     const session: Session = { link, bucket, stored, settled: false, repairs: Promise.resolve(), repairDue: false };
     await new Promise<void>((resolve, reject) => {
+      let seen = 0;
       const watching = bucket.watch((entry) => {
         this.#read(session, entry);
-        if (entry.pending === 0) resolve();
+        if (++seen >= entries || entry.pending === 0) resolve();
       });
       watching.then(() => entries === 0 && resolve(), reject);
     });
@@ -75,9 +79,10 @@ export class Farm {
     const check = () => {
       session.settled = true;
       this.#repairSoon(session);
-      // A watch stays silent when its bucket is deleted.
+      // A watch stays silent when its bucket is deleted or purged.
+      const known = session.stored.size;
       bucket.status().then((now) => {
-        if (now.createdAt !== createdAt) link.end(new Error('the bucket of descriptors was replaced'));
+        if (now.createdAt !== createdAt || now.entries < known) link.end(new Error('NATS lost the descriptors'));
       }, link.end);
       timer = clock.after(checkEveryMs, check);
     };
@@ -209,7 +214,7 @@ export class Farm {
       if (text !== undefined) this.#told.add(key);
       else if (!this.#told.delete(key)) return;
       try {
-        await this.#listener?.({ name, text, by });
+        await this.#detached(() => this.#listener?.({ name, text, by }));
       } catch (error) {
         this.#options.logger.error({ descriptor: name, error: messageOf(error) }, 'A farmed descriptor failed here.');
       }

@@ -2,7 +2,7 @@
 // own write comes back through the watch, for then it has seen all that NATS stored before. So a member that was
 // itself paused or cut off suspects nobody.
 import { z } from 'zod';
-import type { ClusterConfig } from '../config/cluster.js';
+import type { ClusterConfig } from '../config/model.js';
 import type { Clock, Timer } from '../coordinator/clock.js';
 import type { Member } from './contract.js';
 import type { Bucket, Entry, Link } from './nats.js';

@@ -5,8 +5,7 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import type { KV, KvEntry } from '@nats-io/kv';
 import type { NatsConnection } from '@nats-io/transport-node';
-import type { ClusterConfig } from '../config/cluster.js';
-import type { Endpoint } from '../config/model.js';
+import type { ClusterConfig, Endpoint } from '../config/model.js';
 import { isCertificateError, tlsOptions } from '../drivers/tls.js';
 import { ConfigError, messageOf } from '../errors.js';
 import { maxMessageBytes } from './wire.js';
@@ -118,6 +117,10 @@ function explain(nats: Nats, error: unknown, address: string): unknown {
   if (error instanceof nats.AuthorizationError || /unable to parse credentials/.test(messageOf(error))) {
     const fix = 'Check cluster.user and cluster.password, cluster.token or cluster.credsFile.';
     return new ConfigError(`The login for NATS at ${address} was not accepted.`, fix, { path: 'cluster' });
+  }
+  if (isCertificateError(error) && /alert/.test(messageOf(error))) {
+    const fix = 'Give a certificate that NATS trusts as cluster.tls.certFile and cluster.tls.keyFile.';
+    return new ConfigError(`NATS at ${address} asks for a valid client certificate.`, fix, { path: 'cluster.tls' });
   }
   if (isCertificateError(error) || /does not support 'tls'/.test(messageOf(error))) {
     return new ConfigError(

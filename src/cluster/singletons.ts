@@ -1,5 +1,6 @@
 // The chosen member claims a singleton in its record, and starts it once NATS has that claim and no other. So an
 // orderly handover never overlaps. It is still no lock: a frozen member runs on after it wakes, beside its stand-in.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Logger } from '../config/logger.js';
 import type { Clock, Timer } from '../coordinator/clock.js';
 import { messageOf } from '../errors.js';
@@ -18,7 +19,7 @@ interface Offered {
   withdrawn: boolean;
   resting: Timer | undefined;
   /** From the call of `start` to the end of `stop`. */
-  run: { readonly stopping: AbortController; done: Promise<void> } | undefined;
+  run: { readonly stopping: AbortController; readonly done: Promise<void> } | undefined;
 }
 
 export interface SingletonsOptions {
@@ -31,6 +32,8 @@ export interface SingletonsOptions {
 export class Singletons {
   readonly #options: SingletonsOptions;
   readonly #offered = new Map<string, Offered>();
+  /** A singleton never runs in the transaction of whoever caused its start. */
+  readonly #detached = AsyncLocalStorage.snapshot();
   #announced = '[]';
 
   constructor(options: SingletonsOptions) {
@@ -75,8 +78,8 @@ export class Singletons {
       const ours = available && connected() && chosen?.member.id === members.self.id;
       if (!ours) offered.run?.stopping.abort();
       else if (!offered.run && offered.claimed && rivals.every((rival) => rival.claimed === (rival === chosen))) {
-        offered.run = { stopping: new AbortController(), done: Promise.resolve() };
-        offered.run.done = this.#run(offered, offered.run.stopping.signal);
+        const stopping = new AbortController();
+        offered.run = { stopping, done: this.#detached(() => this.#run(offered, stopping.signal)) };
       }
       offered.claimed = ours || offered.run !== undefined;
       if (available || offered.run) offers.push({ name, prefer: options.prefer, claimed: offered.claimed });

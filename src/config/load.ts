@@ -2,6 +2,7 @@
 import { dirname, resolve } from 'node:path';
 import { inspect } from 'node:util';
 import { ConfigError } from '../errors.js';
+import { clusterFrom } from './cluster.js';
 import { type Changes, changed, fromSettings } from './datasource.js';
 import {
   filled,
@@ -137,6 +138,7 @@ async function build(settings: Settings, source?: SettingsFile): Promise<Manager
     deadlockCheckMs: settings.deadlockCheckMs ?? 500,
     resources: settings.resources ?? [],
     logger: settings.logger ?? defaultLogger,
+    cluster: under(['cluster'], () => settings.cluster && clusterFrom(settings.cluster, dir)),
   };
 }
 

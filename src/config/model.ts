@@ -1,4 +1,5 @@
 // What settings, URLs and descriptors all become: validated, with every default filled in.
+import type { KeyObject } from 'node:crypto';
 import type { Isolation } from './isolation.js';
 import type { Logger } from './logger.js';
 
@@ -143,6 +144,30 @@ export interface DescriptorLimits {
 
 export type LogConfig = { readonly dir: string } | { readonly datasource: string; readonly createTable: boolean };
 
+export interface NatsLogin {
+  readonly user?: string | undefined;
+  readonly password?: string | undefined;
+  readonly token?: string | undefined;
+  /** The text of a `.creds` file. */
+  readonly creds?: string | undefined;
+}
+
+/** Secrets sit in a key object and behind functions, so that printing this shows none. */
+export interface ClusterConfig {
+  readonly servers: readonly Endpoint[];
+  readonly name: string;
+  readonly secret: KeyObject;
+  readonly memberName: string;
+  readonly login: () => Promise<NatsLogin>;
+  readonly tls: TlsConfig | undefined;
+  readonly heartbeatMs: number;
+  readonly suspectAfterMs: number;
+  readonly leaveAfterMs: number;
+  readonly replicas: number;
+  /** What a farmed descriptor may read here, or `undefined` if this member takes none. */
+  readonly farming: DescriptorLimits | undefined;
+}
+
 export interface ManagerConfig {
   /** From `datasources` and from `descriptors`. */
   readonly datasources: readonly DatasourceConfig[];
@@ -164,4 +189,5 @@ export interface ManagerConfig {
   /** Users' own resources. The coordinator checks their shape. */
   readonly resources: readonly object[];
   readonly logger: Logger;
+  readonly cluster: ClusterConfig | undefined;
 }

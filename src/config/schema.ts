@@ -86,6 +86,22 @@ function shapes(inFile: boolean) {
     checkDurability: flag,
   });
   const datasource = z.union([word, changes.extend({ url: word })]);
+  const cluster = group({
+    servers: words,
+    name: word,
+    secret: z.string(),
+    memberName: word,
+    user: word,
+    password: text,
+    token: text,
+    credsFile: word,
+    tls: z.union([flag, tls.pick({ verify: true, servername: true, caFile: true, certFile: true, keyFile: true })]),
+    heartbeatMs: whole(20, 10_000),
+    suspectAfterMs: whole(60, 600_000),
+    leaveAfterMs: whole(0),
+    replicas: whole(1, 5),
+    farming: z.union([flag, group({ allow: z.array(word) })]),
+  });
   const logger = z.custom(
     (value) => ['debug', 'info', 'warn', 'error'].every((level) => typeof Object(value)[level] === 'function'),
     'an object with the methods debug, info, warn and error',
@@ -110,7 +126,7 @@ function shapes(inFile: boolean) {
     closeTimeoutMs: whole(0),
     recovery: group({ intervalMs: whole(1), graceMs: whole(0) }),
     deadlockCheckMs: whole(0),
-    cluster: z.record(z.string(), z.unknown()),
+    cluster,
   });
   // Each datasource of a descriptor is checked alone, so that a wrong one does not hide its neighbours.
   const descriptor = group(heading).extend({ datasources: z.record(z.string(), z.unknown()) });

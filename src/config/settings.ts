@@ -1,3 +1,4 @@
+import type { ClusterSettings } from './cluster.js';
 import type { Isolation } from './isolation.js';
 import type { Logger } from './logger.js';
 import type { CredentialsProvider, DatasourceKind, FlushStrategy } from './model.js';
@@ -161,5 +162,5 @@ export interface Settings {
   /** Any object with pino's level methods. Default: warnings and errors to stderr. */
   logger?: Logger | undefined;
   /** The NATS channel. */
-  cluster?: object | undefined;
+  cluster?: ClusterSettings | undefined;
 }
