@@ -1,0 +1,134 @@
+// From a datasource's settings to a logged-in wire.
+import { connect, isIP, type Socket } from 'node:net';
+import { checkServerIdentity, type TLSSocket } from 'node:tls';
+import type { ConnectionOptions, SslOptions } from 'mysql2';
+import type { DatasourceConfig, TlsConfig } from '../../config/model.js';
+import { ConfigError } from '../../errors.js';
+import type { ConnectOptions } from '../driver.js';
+import { tlsOptions } from '../tls.js';
+import { codeOf } from './failures.js';
+import { type NativeConnection, Wire } from './wire.js';
+
+export type Mysql2 = typeof import('mysql2');
+
+const keepAliveDelayMs = 30_000;
+
+/** What a service session does not take from `driverOptions`. */
+const standardFormats = {
+  rowsAsArray: false,
+  nestTables: false,
+  typeCast: true,
+  namedPlaceholders: false,
+  queryFormat: undefined,
+  supportBigNumbers: false,
+  bigNumberStrings: false,
+  noBackslashEscapes: false,
+  charset: 'UTF8MB4_UNICODE_CI',
+} satisfies ConnectionOptions & Record<string, unknown>;
+
+/** At first use, so that people without MySQL do not wait for it to load. */
+export async function loadMysql2(): Promise<Mysql2> {
+  return (await import('mysql2')).default as unknown as Mysql2;
+}
+
+/** Logs in and runs `then`. The signal ends both, and any failure closes the socket. */
+export async function dial<T>(options: ConnectOptions, then: (wire: Wire) => Promise<T>): Promise<T> {
+  const { tls } = options.config;
+  refuseUnsafeOptions(options.config);
+  try {
+    return await dialOnce(options, tls, then);
+  } catch (error) {
+    const optional = tls ? tls.optional : false;
+    if (optional && codeOf(error) === 'HANDSHAKE_NO_SSL_SUPPORT') return dialOnce(options, false, then);
+    throw error;
+  }
+}
+
+async function dialOnce<T>(
+  { config, endpoint, credentials, service, signal }: ConnectOptions,
+  tls: TlsConfig | false | undefined,
+  then: (wire: Wire) => Promise<T>,
+): Promise<T> {
+  const mysql2 = await loadMysql2();
+  const given = config.driverOptions as ConnectionOptions;
+  const ssl = tls ? await sslOptions(tls, given.ssl) : tls === false ? undefined : given.ssl;
+  const path = endpoint.host.startsWith('/') ? endpoint.host : given.socketPath;
+  const certifiedName = (tls ? tls.servername : undefined) ?? (path ? 'localhost' : endpoint.host);
+  signal.throwIfAborted();
+
+  const openSocket = (): Socket => {
+    const socket = path
+      ? connect(path)
+      : connect({
+          host: endpoint.host,
+          port: endpoint.port,
+          localAddress: given.localAddress,
+          noDelay: true,
+          keepAlive: given.enableKeepAlive !== false,
+          keepAliveInitialDelay: given.keepAliveInitialDelay ?? keepAliveDelayMs,
+        });
+    // mysql2 gives Node.js no name for an address, and Node.js then checks the certificate against this field or,
+    // without it, against "localhost". The check has to happen there, before the password is sent.
+    return isIP(certifiedName) ? Object.assign(socket, { _host: certifiedName }) : socket;
+  };
+  const native = mysql2.createConnection({
+    trace: false,
+    connectTimeout: 0,
+    // For statements that an ORM prepares by itself. mysql2's default would use up the server's limit.
+    maxPreparedStatements: Math.max(1, config.statementCacheSize),
+    stream: openSocket,
+    ...given,
+    ...(service ? standardFormats : {}),
+    host: certifiedName,
+    port: endpoint.port,
+    user: credentials.user ?? given.user,
+    password: credentials.password ?? given.password,
+    database: endpoint.database ?? config.database ?? given.database,
+    ssl,
+  }) as NativeConnection;
+
+  const wire = new Wire(native);
+  const abort = () => wire.destroy(signal.reason);
+  signal.addEventListener('abort', abort);
+  try {
+    const greeting = await wire.call<{ serverVersion: string }>((done) =>
+      native.once('connect', (handshake) => done(null, handshake)),
+    );
+    wire.mariadb = /mariadb/i.test(greeting.serverVersion);
+    if (tls && tls.verify === 'full') {
+      const mismatch = checkServerIdentity(certifiedName, (native.stream as TLSSocket).getPeerCertificate());
+      if (mismatch) throw mismatch;
+    }
+    return await then(wire);
+  } catch (error) {
+    wire.destroy(error);
+    throw error;
+  } finally {
+    signal.removeEventListener('abort', abort);
+  }
+}
+
+async function sslOptions(tls: TlsConfig, given: ConnectionOptions['ssl']): Promise<SslOptions> {
+  return {
+    ...(typeof given === 'object' ? given : {}),
+    ...((await tlsOptions(tls)) as SslOptions),
+    // mysql2 ignores checkServerIdentity, and checks no name unless it is told to.
+    verifyIdentity: tls.verify === 'full',
+  };
+}
+
+function refuseUnsafeOptions({ name, driverOptions, source }: DatasourceConfig): void {
+  const { multipleStatements, flags, uri } = driverOptions;
+  const where = (option: string) => ({ ...source, path: `datasources.${name}.driverOptions.${option}` });
+  const byFlag = /(?:^|,)\s*MULTI_STATEMENTS/i.test(String(flags));
+  if (multipleStatements || byFlag) {
+    throw new ConfigError(
+      'Stacked statements are not allowed, because one of them could end the transaction and let the rest autocommit.',
+      'Remove the option, and send one statement in each call.',
+      where(byFlag ? 'flags' : 'multipleStatements'),
+    );
+  }
+  if (uri !== undefined) {
+    throw new ConfigError('A second URL is not allowed.', 'Give it as the "url" of the datasource.', where('uri'));
+  }
+}

@@ -1,0 +1,86 @@
+// Errors go by number: mysql2 has no name for some of MariaDB's, and MySQL's name for others.
+import type { FailureKind } from '../driver.js';
+import { isCertificateError } from '../tls.js';
+
+export const errno = {
+  recordChanged: 1020,
+  databaseDenied: 1044,
+  wrongLogin: 1045,
+  unknownThread: 1094,
+  notRolledBack: 1196,
+  lockWaitTimeout: 1205,
+  deadlock: 1213,
+  notSupported: 1235,
+  preventedByOption: 1290,
+  unknownSavepoint: 1305,
+  unknownXid: 1397,
+  branchRolledBack: 1402,
+  tooManyStatements: 1461,
+  branchTimedOut: 1613,
+  branchDeadlocked: 1614,
+  signalled: 1644,
+} as const;
+
+const numbers: Readonly<Record<FailureKind, readonly number[]>> = {
+  deadlock: [errno.deadlock, errno.branchDeadlocked],
+  serialization: [errno.recordChanged, 3101],
+  duplicate: [1022, 1062, 1586],
+  fatal: [1053, 1152, 1153, 1154, 1155, 1156, 1157, 1158, 1159, 1160, 1161, 1184, 1927, 4031],
+  readOnly: [1836, 1874],
+  login: [errno.wrongLogin, 1049, 1130, 1251, 1698, 1820, 1862, 3118, 3159, 4151],
+  denied: [1095, 1142, 1143, 1227, 1370],
+};
+const kinds = new Map(
+  Object.entries(numbers).flatMap(([kind, list]) => list.map((number) => [number, kind as FailureKind] as const)),
+);
+
+interface DriverError {
+  readonly errno?: unknown;
+  readonly code?: unknown;
+  readonly fatal?: unknown;
+  readonly sql?: unknown;
+  readonly message?: unknown;
+  readonly cause?: unknown;
+}
+
+/** The server's number for an error, or 0. Node.js's own numbers are negative. */
+export function errnoOf(error: unknown): number {
+  const number = (error as DriverError | null | undefined)?.errno;
+  return typeof number === 'number' && number > 0 ? number : 0;
+}
+
+export function codeOf(error: unknown): unknown {
+  return (error as DriverError | null | undefined)?.code;
+}
+
+/** Killed from outside, or stopped by the server's time limit. */
+export function isInterruption(number: number): boolean {
+  return number === 1317 || number === 1969 || number === 3024;
+}
+
+export function endsSession(error: unknown): boolean {
+  return (error as DriverError | null | undefined)?.fatal === true || kinds.get(errnoOf(error)) === 'fatal';
+}
+
+export function classify(error: unknown): FailureKind | undefined {
+  let link = error;
+  for (let depth = 0; depth < 8 && typeof link === 'object' && link !== null; depth++) {
+    const kind = classifyOne(link);
+    if (kind) return kind;
+    link = (link as DriverError).cause;
+  }
+  return undefined;
+}
+
+function classifyOne(error: DriverError): FailureKind | undefined {
+  const number = errnoOf(error);
+  if (number === errno.databaseDenied) return error.sql === undefined ? 'login' : 'denied';
+  // The same number also reports secure_file_priv and other options.
+  if (number === errno.preventedByOption) return /read.only/.test(String(error.message)) ? 'readOnly' : undefined;
+  const kind = kinds.get(number);
+  if (kind) return kind;
+  if (isCertificateError(error) || error.code === 'HANDSHAKE_NO_SSL_SUPPORT') return 'login';
+  // mysql2 gives every failed TLS handshake this one code, also that of a reset socket.
+  if (error.code === 'HANDSHAKE_SSL_ERROR' && /cert|unknown ca/i.test(String(error.message))) return 'login';
+  return error.fatal === true ? 'fatal' : undefined;
+}

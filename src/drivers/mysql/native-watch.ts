@@ -1,0 +1,88 @@
+// Watches what an ORM does on mysql2's own connection, so that its statements need no extra round trip to be
+// accounted for. mysql2 has no public hook for that. Should these two methods go, `stop` says so.
+import type { Wire } from './wire.js';
+
+interface Command {
+  readonly sql?: unknown;
+  readonly statement?: { readonly query?: unknown };
+}
+
+interface Internals {
+  addCommand(command: Command): unknown;
+  handlePacket(packet?: { readonly buffer: Buffer; readonly offset: number; readonly end: number }): void;
+  readonly _command?: unknown;
+  readonly _commands?: { readonly length: number };
+}
+
+export interface Observer {
+  /** Before the statement is queued. */
+  statement(sql: string): void;
+  /** Returns true if a further statement might autocommit. */
+  error(errno: number): boolean;
+}
+
+export class NativeWatch {
+  readonly #wire: Wire;
+  readonly #native: Internals;
+  #observer: Observer | undefined;
+  #commands = 0;
+  #packets = 0;
+  #undone = false;
+
+  constructor(wire: Wire) {
+    this.#wire = wire;
+    const native = wire.native as unknown as Internals;
+    this.#native = native;
+    const { addCommand, handlePacket } = native;
+    native.addCommand = (command) => {
+      this.#onCommand(command);
+      return addCommand.call(native, command);
+    };
+    native.handlePacket = (packet) => {
+      if (this.#observer && packet) {
+        this.#packets++;
+        const { buffer, offset, end } = packet;
+        if (end - offset > 2 && buffer[offset] === 0xff) this.#onError(buffer.readUInt16LE(offset + 1));
+      }
+      handlePacket.call(native, packet);
+    };
+  }
+
+  start(observer: Observer): void {
+    this.#observer = observer;
+    this.#commands = 0;
+    this.#packets = 0;
+    this.#undone = false;
+  }
+
+  /** Returns whether the work is over and all its answers were seen. */
+  stop(): boolean {
+    this.#observer = undefined;
+    return this.#commands > 0 && this.#packets > 0 && this.#native._command == null;
+  }
+
+  #onCommand(command: Command): void {
+    if (/^(?:ResetConnection|ChangeUser)$/.test(command.constructor.name)) {
+      // After a reset the server answers OK to the commit of a prepared branch, and commits nothing.
+      this.#wire.fail(new Error('A pooled connection cannot be reset or change its user, so it was closed.'));
+    }
+    if (!this.#observer) return;
+    this.#commands++;
+    const sql = command.sql ?? command.statement?.query;
+    if (typeof sql !== 'string') return;
+    if (this.#undone) this.#stopAutocommit();
+    else this.#observer.statement(sql);
+  }
+
+  #onError(errno: number): void {
+    if (!this.#observer?.error(errno)) return;
+    this.#undone = true;
+    if (this.#native._commands?.length) this.#stopAutocommit();
+  }
+
+  #stopAutocommit(): void {
+    this.#wire.fail(
+      new Error('The server rolled the transaction back, so the connection was closed before more work could commit.'),
+    );
+  }
+}

@@ -1,0 +1,28 @@
+/** A string literal that means the same under every sql_mode and client character set. */
+export function literal(text: string): string {
+  return /^[ -&(-[\]-~]+$/.test(text) ? `'${text}'` : `_utf8mb4 X'${Buffer.from(text).toString('hex')}'`;
+}
+
+/** XA statements take neither a parameter nor a character set. */
+export function xidLiteral(xid: string): string {
+  return /^[\w.-]+$/.test(xid) ? `'${xid}'` : `X'${Buffer.from(xid).toString('hex')}'`;
+}
+
+export function identifier(name: string): string {
+  return `\`${name.replaceAll('`', '``')}\``;
+}
+
+/** MariaDB runs these in one round trip and stops at the first error, with no need for stacked statements. */
+export function compound(statements: readonly string[]): string {
+  return `BEGIN NOT ATOMIC ${statements.join('; ')}; END`;
+}
+
+/** A work session holds this lock for life. A thread id alone proves nothing, because a restart reuses it. */
+export function sessionLock(owner: string, session: number | ''): string {
+  return `unanim.${owner}.${session}`;
+}
+
+/** A boolean system variable, which servers show as a number or as a word. */
+export function isOn(value: string | null | undefined): boolean {
+  return typeof value === 'string' && value !== '0' && value !== 'OFF';
+}
