@@ -68,7 +68,7 @@ const ownedOptions = new Map([
   ),
   ...['user', 'password', 'database'].map((key) => [key, key] as const),
 ]);
-const tlsOptions = ['ssl', 'encrypt', 'trustServerCertificate', 'cryptoCredentialsDetails'];
+const tlsOptions = ['ssl', 'encrypt', 'trustServerCertificate'];
 
 export function fromSettings(
   name: string,
@@ -78,7 +78,7 @@ export function fromSettings(
 ): DatasourceConfig {
   const settings = typeof given === 'string' ? { url: given } : given;
   const target = under(typeof given === 'string' ? [] : ['url'], () => readTarget(parseUrl(settings.url), remark));
-  return fromTarget(name, target, settings, origin);
+  return fromTarget(name, target, settings, { ...origin, remark });
 }
 
 export function fromTarget(name: string, target: Target, settings: Changes, origin: Origin): DatasourceConfig {
@@ -113,7 +113,7 @@ function overlay(
 ): DatasourceConfig {
   const { url, user, password, passwordFile, credentials, recoveryLogin, tls, pool, driverOptions, ...rest } = settings;
   const { initSql, selectHosts, isFatalError, database, ...plain } = rest;
-  const { hostSelectors, errorSorters } = origin.context;
+
   const login = {
     user: user ?? target?.user,
     password: password ?? (passwordFile === undefined && credentials === undefined ? target?.password : undefined),
@@ -140,12 +140,8 @@ function overlay(
     driverOptions: options,
     pool: { ...base.pool, ...defined({ connectTimeoutMs: target?.connectTimeoutMs }), ...defined(pool) },
     initSql: initSql === undefined ? base.initSql : [initSql].flat(),
-    selectHosts: selectHosts
-      ? registered(selectHosts, hostSelectors, 'hostSelectors', 'selectHosts')
-      : base.selectHosts,
-    isFatalError: isFatalError
-      ? registered(isFatalError, errorSorters, 'errorSorters', 'isFatalError')
-      : base.isFatalError,
+    selectHosts: selectHosts ? registered(selectHosts, 'hostSelectors', 'selectHosts', origin) : base.selectHosts,
+    isFatalError: isFatalError ? registered(isFatalError, 'errorSorters', 'isFatalError', origin) : base.isFatalError,
   };
   check(config);
   return config;
@@ -175,7 +171,8 @@ function check(config: DatasourceConfig): void {
   for (const key of ['user', 'database'] as const) {
     if (config[key]?.includes('\0')) throw new Mistake('This holds a zero byte.', 'Remove it.', [key]);
   }
-  for (const key of Object.keys(config.driverOptions)) {
+  for (const [key, value] of Object.entries(config.driverOptions)) {
+    if (key === 'encrypt' && value === 'strict' && config.tls !== false) continue;
     const setting = ownedOptions.get(key) ?? (config.tls !== undefined && tlsOptions.includes(key) ? 'tls' : undefined);
     if (setting)
       throw new Mistake(`This would override the "${setting}" setting.`, `Use "${setting}" alone.`, [

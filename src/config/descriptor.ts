@@ -52,6 +52,10 @@ export async function parseDescriptor(
 ): Promise<DescriptorReading> {
   try {
     const text = decodeText(content);
+    if (isXml(text, fileName)) {
+      const { readXml } = await import('./xml/read.js');
+      return withoutDuplicates(readXml(text, fileName, context, limits));
+    }
     return withoutDuplicates(readNative(await readDocument(text, fileName), fileName, context, limits));
   } catch (error) {
     return { datasources: [], problems: [asProblem(error, { file: fileName })] };

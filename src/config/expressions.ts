@@ -41,7 +41,7 @@ export function refuseLiteralSecret(name: string, text: string): void {
     0,
     () => '',
   ).trim();
-  const isSecret = /pass(word\d?|phrase)|pwd|secret|token|^key$/i.test(name);
+  const isSecret = /pass(word\d?|phrase)|pwd|secret|token|clear-text|^key$/i.test(name);
   const inUrl = /\/\/[^/:@]*:[^/]+@|(password|pwd)\s*=\s*(?!\{\})[^\s&;|]/i;
   if (written && (isSecret || written.length > 16_384 || inUrl.test(written))) {
     throw new Mistake(

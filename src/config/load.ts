@@ -36,26 +36,36 @@ interface SettingsFile {
   readonly document?: Document;
 }
 
+/** What the `unanim` command adds to a file's own settings. */
+type Extra = Partial<Pick<DescriptorContext, 'properties' | 'assumeRegistered'>>;
+
 export async function loadConfig(settingsOrPath: Settings | string): Promise<ManagerConfig> {
-  let source: SettingsFile | undefined;
+  if (typeof settingsOrPath === 'string') return loadSettingsFile(settingsOrPath);
   try {
-    if (typeof settingsOrPath !== 'string') return await build(validate<Settings>(inCode.settings, settingsOrPath));
-    if (/^(jdbc:|[a-z]{2,}:\/\/)/i.test(settingsOrPath.trim())) {
-      throw new Mistake(
-        'A URL was given in place of the settings.',
-        'Pass { datasources: { NAME: url } }, or the path of a file.',
-      );
-    }
-    const file = resolve(settingsOrPath);
-    source = { file };
-    const text = decodeText(await readBytes(file));
-    if (isXml(text, file))
-      throw new Mistake('This is a descriptor, not a settings file.', 'Pass it as { descriptors: [path] }.');
-    const document = await readDocument(text, file);
-    source = { file, document };
-    return await build(settingsIn(document), source);
+    const settings = validate<Settings>(inCode.settings, settingsOrPath);
+    return await build(settings, contextOf(settings));
   } catch (error) {
-    throw located(error, source);
+    throw located(error);
+  }
+}
+
+export async function loadSettingsFile(path: string, extra: Extra = {}): Promise<ManagerConfig> {
+  if (/^(jdbc:|[a-z]{2,}:\/\/)/i.test(path.trim())) {
+    const fix = 'Pass { datasources: { NAME: url } }, or the path of a file.';
+    throw new ConfigError('A URL was given in place of the settings.', fix);
+  }
+  const file = resolve(path);
+  let document: Document | undefined;
+  try {
+    const text = decodeText(await readBytes(file));
+    if (isXml(text, file)) {
+      throw new Mistake('This is a descriptor, not a settings file.', 'Pass it as { descriptors: [path] }.');
+    }
+    document = await readDocument(text, file);
+    const settings = settingsIn(document, extra);
+    return await build(settings, contextOf(settings, extra), { file, document });
+  } catch (error) {
+    throw located(error, { file, document });
   }
 }
 
@@ -76,10 +86,11 @@ export function reconfigured(current: DatasourceConfig, changes: Changes, contex
   return forDatasource(current.name, () => changed(current, validate(inCode.changes, changes), origin));
 }
 
-export function contextOf(settings: Settings): DescriptorContext {
+export function contextOf(settings: Settings, extra: Extra = {}): DescriptorContext {
   const properties = Object.entries(settings.properties ?? {}).map(([name, value]) => [name, String(value)]);
   const context = {
-    properties: Object.fromEntries(properties),
+    ...extra,
+    properties: { ...Object.fromEntries(properties), ...extra.properties },
     env: process.env,
     credentialProviders: settings.credentialProviders ?? {},
     hostSelectors: settings.hostSelectors ?? {},
@@ -90,17 +101,16 @@ export function contextOf(settings: Settings): DescriptorContext {
   return Object.defineProperties(context, { toJSON: unprinted, [inspect.custom]: unprinted });
 }
 
-function settingsIn(document: Document): Settings {
+function settingsIn(document: Document, extra: Extra): Settings {
   const written = document.value;
   if (typeof written !== 'object' || Array.isArray(written)) return validate(inFile.settings, written);
   const { properties, ...rest } = written as Record<string, unknown>;
-  const first = validate<Settings>(inFile.settings, filled({ properties }, contextOf({})));
-  return { ...validate<Settings>(inFile.settings, filled(rest, contextOf(first))), ...first };
+  const first = validate<Settings>(inFile.settings, filled({ properties }, contextOf({}, extra)));
+  return { ...validate<Settings>(inFile.settings, filled(rest, contextOf(first, extra))), ...first };
 }
 
-async function build(settings: Settings, source?: SettingsFile): Promise<ManagerConfig> {
+async function build(settings: Settings, context: DescriptorContext, source?: SettingsFile): Promise<ManagerConfig> {
   const dir = source ? dirname(source.file) : process.cwd();
-  const context = contextOf(settings);
   const problems: Problem[] = [];
   const names = new Set<string>();
   const datasources = Object.entries(settings.datasources ?? {}).map(([name, given]) =>

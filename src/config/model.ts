@@ -134,6 +134,8 @@ export interface DescriptorContext {
   readonly hostSelectors: Readonly<Record<string, NonNullable<DatasourceConfig['selectHosts']>>>;
   /** By the class name of an exception sorter or a stale-connection checker. */
   readonly errorSorters: Readonly<Record<string, NonNullable<DatasourceConfig['isFatalError']>>>;
+  /** Set where a file is only inspected: the functions that it names are registered by code that is not running. */
+  readonly assumeRegistered?: boolean | undefined;
 }
 
 /** For a descriptor that came from another machine. Under limits it may also hold no secret and name no file. */

@@ -2,7 +2,7 @@
 import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { ConfigError } from '../errors.js';
-import { Mistake, quote, suggest } from './mistake.js';
+import { Mistake, quote, type Remark, suggest } from './mistake.js';
 import type { CredentialsProvider, DescriptorContext, TlsConfig } from './model.js';
 import type { LoginSettings, TlsSettings } from './settings.js';
 
@@ -13,6 +13,7 @@ export interface Origin {
   readonly dir: string;
   /** False for a descriptor from another machine. */
   readonly mayReadFiles: boolean;
+  readonly remark?: Remark;
 }
 
 type LoginParts = Pick<LoginSettings, 'user' | 'password'> & { provider?: CredentialsProvider | undefined };
@@ -43,12 +44,7 @@ export function makeLogin(
     parts.password = async () => (await read()).replace(/^\uFEFF|\r?\n$/g, '');
   }
   if (settings.credentials !== undefined) {
-    parts.provider = registered(
-      settings.credentials,
-      origin.context.credentialProviders,
-      'credentialProviders',
-      'credentials',
-    );
+    parts.provider = registered(settings.credentials, 'credentialProviders', 'credentials', origin);
   }
   const login: CredentialsProvider = async () => {
     if (parts.provider) {
@@ -66,19 +62,22 @@ export function makeLogin(
 }
 
 /** A function, given as itself or by the name it was registered under. */
-export function registered<T>(
-  given: T | string,
-  registry: Readonly<Record<string, T>>,
-  setting: string,
+export function registered<Registry extends 'credentialProviders' | 'hostSelectors' | 'errorSorters'>(
+  given: DescriptorContext[Registry][string] | string,
+  registry: Registry,
   key: string,
-): T {
+  { context, remark }: Origin,
+): DescriptorContext[Registry][string] {
   if (typeof given !== 'string') return given;
-  if (Object.hasOwn(registry, given)) return registry[given] as T;
-  throw new Mistake(
-    `No function is registered under the name ${quote(given)}.`,
-    suggest(given, Object.keys(registry), `Add one to the "${setting}" setting.`),
-    [key],
-  );
+  const functions = context[registry];
+  if (Object.hasOwn(functions, given)) return functions[given] as DescriptorContext[Registry][string];
+  const problem = `No function is registered under the name ${quote(given)}.`;
+  const fix = suggest(given, Object.keys(functions), `Add one to the "${registry}" setting.`);
+  if (!context.assumeRegistered) throw new Mistake(problem, fix, [key]);
+  remark?.('warning', `This needs a function named ${quote(given)}, which only the application can register.`, fix);
+  return ((): never => {
+    throw new ConfigError(problem, fix);
+  }) as never;
 }
 
 const strength = { none: 0, ca: 1, full: 2 };

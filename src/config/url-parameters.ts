@@ -52,6 +52,8 @@ const synonyms: Readonly<Record<string, string>> = {
   dbname: 'database',
   databasename: 'database',
   servername: 'host',
+  servernames: 'host',
+  portnumbers: 'port',
   socket: 'host',
   socketpath: 'host',
   localsocket: 'host',
@@ -120,6 +122,7 @@ export function readTarget(url: ParsedUrl, remark: Remark): Target {
     if (value === undefined) continue;
     driverOptions[name] = type === 'text' ? value : type === 'flag' ? flag(name, value) : count(name, value);
   }
+  if (driver === 'mssql' && /^strict$/i.test(given.get('encrypt') ?? '')) driverOptions.encrypt = 'strict';
   const schema = given.get('currentschema');
   if (schema) {
     // The server splits `options` at spaces, unless a backslash comes first.

@@ -89,14 +89,8 @@ export function tlsFromParameters(given: ReadonlyMap<string, string>, url: Parse
     // Alone, Connector/J's useSSL checks no certificate. MariaDB's driver checks it fully.
     mode('usessl', url.jdbc === 'mysql' ? encrypt : on),
     flag('requiressl') ? (url.jdbc === 'mariadb' ? on : encrypt) : undefined,
-    strict ? undefined : mode('encrypt', on),
+    strict ? ({ verify: 'full' } as Encryption) : mode('encrypt', on),
   ].filter((level) => level !== undefined);
-  if (strict) {
-    throw new Mistake(
-      'encrypt=strict cannot be given in a URL.',
-      "Remove it, and set driverOptions: { encrypt: 'strict' }.",
-    );
-  }
   if (asked.includes(false)) {
     if (asked.every((level) => level === false)) return false;
     throw new Mistake('One parameter turns TLS on and another turns it off.', 'Keep only one of them.');

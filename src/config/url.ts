@@ -44,6 +44,7 @@ export const supported = 'unanim supports PostgreSQL, MySQL, MariaDB and SQL Ser
 
 export function parseUrl(text: string): ParsedUrl {
   if (text.length > longestUrl) throw new Mistake(`The URL is longer than ${longestUrl} characters.`, example);
+  refuseTemplate(text.trim(), 'URL');
   const start = /^(jdbc:)?(?:microsoft:|(jtds):)?([a-z][a-z\d+.-]{0,30}):/i.exec(text.trim());
   if (!start) throw new Mistake('The URL has no scheme.', example);
   const scheme = (start[3] ?? '').toLowerCase();

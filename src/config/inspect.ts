@@ -1,0 +1,119 @@
+// What a file is understood to say, as plain data without secrets. Nothing is connected to.
+import { resolve } from 'node:path';
+import { ConfigError } from '../errors.js';
+import { isXml, listDescriptorFiles, readDescriptorFile, readDocument, withoutDuplicates } from './descriptor.js';
+import type { Isolation } from './isolation.js';
+import { contextOf, loadSettingsFile } from './load.js';
+import { Mistake } from './mistake.js';
+import type {
+  DatasourceConfig,
+  DatasourceKind,
+  DescriptorReading,
+  DriverName,
+  Endpoint,
+  LogConfig,
+  PoolConfig,
+  Problem,
+} from './model.js';
+import { decodeText, readBytes } from './text.js';
+
+export interface DatasourceReport {
+  readonly name: string;
+  readonly aliases: readonly string[];
+  readonly kind: DatasourceKind;
+  readonly driver: DriverName;
+  /** As `host:port`, or `host\instance`. */
+  readonly hosts: readonly string[];
+  readonly database: string | null;
+  readonly user: string | null;
+  /** `null` where it is left to the driver. */
+  readonly tls: { readonly verify: 'full' | 'ca' | 'none'; readonly optional: boolean } | false | null;
+  readonly pool: PoolConfig;
+  readonly isolation: Isolation | null;
+  readonly statementCacheSize: number;
+  readonly queryTimeoutMs: number;
+  readonly branchTimeoutMs: number;
+  readonly recover: boolean;
+  /** Their names only, because a value may be a secret. */
+  readonly driverOptions: readonly string[];
+}
+
+export interface ConfigReport {
+  /** Of this report's shape. */
+  readonly version: 1;
+  readonly datasources: readonly DatasourceReport[];
+  readonly problems: readonly Problem[];
+  /** Only for a settings file. */
+  readonly log?: LogConfig;
+}
+
+/**
+ * Reads a settings file, a descriptor or a folder of descriptors, and connects to nothing.
+ * `properties` fills `${name}`, as the setting of that name does. Mistakes are in the report, not thrown.
+ */
+export async function inspectConfig(
+  path: string,
+  options: { properties?: Readonly<Record<string, string>> } = {},
+): Promise<ConfigReport> {
+  const extra = { properties: options.properties ?? {}, assumeRegistered: true };
+  try {
+    if (await isSettingsFile(path)) {
+      const config = await loadSettingsFile(path, extra);
+      return { ...report(config), log: config.log };
+    }
+    const context = contextOf({}, extra);
+    const readings: DescriptorReading[] = [];
+    for (const file of await listDescriptorFiles([path])) {
+      readings.push(await readDescriptorFile(file === resolve(path) ? path : file, context));
+    }
+    const datasources = readings.flatMap((each) => each.datasources);
+    const problems = readings.flatMap((each) => each.problems);
+    if (readings.length === 0)
+      problems.push({ severity: 'warning', file: path, message: 'The folder has no descriptor.' });
+    return report(withoutDuplicates({ datasources, problems }));
+  } catch (error) {
+    if (!(error instanceof ConfigError)) throw error;
+    const { file = path, line, fix } = error;
+    const place = error.file ? `${[file, line].filter(Boolean).join(':')}: ` : `${error.path}: `;
+    const message = error.message.slice(place.length, -fix.length - 1);
+    return { version: 1, datasources: [], problems: [{ severity: 'error', file, line, message, fix }] };
+  }
+}
+
+/** A file with nothing but datasources is read as a descriptor, so that each of its mistakes is shown. */
+async function isSettingsFile(path: string): Promise<boolean> {
+  try {
+    const text = decodeText(await readBytes(path));
+    if (isXml(text, path)) return false;
+    const { value } = await readDocument(text, path);
+    return Object.keys(Object(value)).some((key) => !['$schema', 'version', 'datasources'].includes(key));
+  } catch (error) {
+    if (error instanceof Mistake) return false;
+    throw error;
+  }
+}
+
+function report({ datasources, problems }: DescriptorReading): ConfigReport {
+  return { version: 1, datasources: datasources.map(describe), problems };
+}
+
+function describe(config: DatasourceConfig): DatasourceReport {
+  const { name, aliases, kind, driver, tls, pool, statementCacheSize, queryTimeoutMs, branchTimeoutMs, recover } =
+    config;
+  return {
+    ...{ name, aliases, kind, driver },
+    hosts: config.endpoints.map(address),
+    database: config.database ?? null,
+    user: config.user ?? null,
+    tls: tls ? { verify: tls.verify, optional: tls.optional } : (tls ?? null),
+    pool,
+    isolation: config.isolation ?? null,
+    ...{ statementCacheSize, queryTimeoutMs, branchTimeoutMs, recover },
+    driverOptions: Object.keys(config.driverOptions),
+  };
+}
+
+function address({ host, port, instance }: Endpoint): string {
+  const name = host.includes(':') ? `[${host}]` : host;
+  return instance ? `${name}\\${instance}` : `${name}:${port}`;
+}
