@@ -64,6 +64,16 @@ describe('a damaged file', () => {
     expect((await next.fence(first.transactionId)).verdict).toBe('abort');
   });
 
+  test('stays readable when a write over its torn tail is torn in turn', async () => {
+    const { dead, log, data, first } = await deadWithTwoDecisions();
+    writeFileSync(store.pathOf(dead), data.subarray(0, -20));
+    await log.list();
+    failWrites(log, 'EIO', () => 5);
+    await expect(log.drop([first])).rejects.toBeInstanceOf(NotWritten);
+    await store.kill(log);
+    expect(await (await store.open()).list()).toEqual([first]);
+  });
+
   test('presumes no abort after damage to any byte, even of the last record', async () => {
     const { dead, log, data, last } = await deadWithTwoDecisions();
     for (let at = 0; at < data.length; at++) {
