@@ -57,7 +57,7 @@ export class Recovery {
     // Here a live session with the owner's number is probably not holding the branch, so it is spared at first.
     let spare = this.#session.detaches || (owner !== undefined && owner.startedAtMs < (this.#bootSeconds ?? 0) * 1000);
     for (;;) {
-      if (!(await this.#awaitRelease(branch.xid, handle, spare ? undefined : owner))) return this.#gone();
+      if (!(await this.#awaitRelease(branch.xid, handle, owner, spare))) return this.#gone();
       try {
         await this.#wire.run(finishStatement(verdict, handle));
       } catch (error) {
@@ -82,8 +82,8 @@ export class Recovery {
     return 'gone';
   }
 
-  /** Waits until the branch is safe to touch, ending the session of `owner` if need be. False if it is not listed. */
-  async #awaitRelease(xid: string, handle: string, owner: Owner | undefined): Promise<boolean> {
+  /** Waits until the branch is free, ending the owner's session unless told to spare it. False if not listed. */
+  async #awaitRelease(xid: string, handle: string, owner: Owner | undefined, spare: boolean): Promise<boolean> {
     const startMs = systemClock.now();
     let killed = false;
     // An old sighting must not lead to a kill: the owner may have finished since, and be at other work.
@@ -97,6 +97,7 @@ export class Recovery {
         if (leftMs > 0 && !this.#session.detaches) await sleep(systemClock, leftMs);
         return true;
       }
+      if (sighting.is === 'held' && spare) return true;
       if (sighting.is === 'held' && !killed) {
         killed = true;
         await this.#kill(xid, owner);

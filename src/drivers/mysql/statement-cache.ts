@@ -5,15 +5,13 @@ import type { QueryParams, QueryResult } from '../driver.js';
 import type { Mysql2 } from './dial.js';
 import { errno, errnoOf } from './failures.js';
 import { isPlain } from './lexer.js';
+import { readLikeText } from './text-values.js';
 import type { Done, Wire } from './wire.js';
 
 type Prepared = PrepareStatementInfo & { readonly parameterCount: number; readonly columns: readonly FieldPacket[] };
 
 const maxSqlLength = 16_384;
 const missesAfterServerLimit = 100;
-const floatType = 4;
-const doubleType = 5;
-const anyDecimals = 31;
 
 /** Where a placeholder does not mean what a literal means: `??`, a row limit, a position in ORDER BY or GROUP BY. */
 const needsLiterals = /\?\?|\b(?:limit|offset|first|next)\s+(?:\d+\s*,\s*)?\?|\bby\s(?:[\s\S]*,)?[\s(]*\?/i;
@@ -98,7 +96,7 @@ export class StatementCache {
           this.#asText<Row>(sql, params).then((again) => done(null, again), done);
           return;
         }
-        if (!error && fields) roundLikeText(result as Record<string | number, unknown>[], fields);
+        if (!error && fields) readLikeText(result as unknown[], fields, this.#wire.native.config.timezone);
         answer(done, sql, error, result, fields);
       }),
     );
@@ -179,27 +177,4 @@ function answer<Row>(
   const { affectedRows, insertId } = first as ResultSetHeader;
   const rowCount = Number(affectedRows);
   done(null, Number(insertId) === 0 ? { rows: [], rowCount } : { rows: [], rowCount, insertId });
-}
-
-/** As text the server gives a FLOAT six digits, and a number with a declared scale that many decimals. */
-function roundLikeText(rows: Record<string | number, unknown>[], fields: readonly FieldPacket[]): void {
-  for (let at = 0; at < fields.length; at++) {
-    const field = fields[at] as FieldPacket;
-    const { columnType, decimals } = field;
-    if (columnType !== floatType && (columnType !== doubleType || decimals >= anyDecimals)) continue;
-    const byPosition = Array.isArray(rows[0]);
-    if (!byPosition && fields.findLastIndex(({ name }) => name === field.name) !== at) continue;
-    const key = byPosition ? at : field.name;
-    for (const row of rows) {
-      const value = row[key];
-      if (typeof value === 'number')
-        row[key] = decimals < anyDecimals ? Number(value.toFixed(decimals)) : sixDigits(value);
-    }
-  }
-}
-
-/** The server rounds a tie to the even digit, and JavaScript away from zero. */
-function sixDigits(value: number): number {
-  const tie = /^(-?\d\.\d{4}[02468])50*(e.*)$/.exec(value.toExponential(40));
-  return Number(tie ? `${tie[1]}${tie[2]}` : value.toPrecision(6));
 }
