@@ -314,6 +314,7 @@ describe.each(['xa', 'local'])('a branch of kind %s', (kind) => {
     await lost.table.insert(lost.connection, 3);
     proxy.rule({ match: 'COMMIT', action: 'resetAfter' });
     expect(await failureOf(lost.connection.commit())).not.toBeInstanceOf(NotCommitted);
+    expect(await failureOf(lost.connection.commit()), 'asked again').not.toBeInstanceOf(NotCommitted);
     expect([lost.connection.broken, lost.connection.state, await lost.table.ids()]).toEqual([true, 'failed', [3]]);
 
     const dead = await started(proxy);

@@ -43,6 +43,7 @@ export class MysqlConnection implements Connection {
   readonly #options: ConnectOptions;
   readonly #work: Work;
   #xid: string | undefined;
+  #commitInDoubt = false;
 
   static async open(options: ConnectOptions): Promise<MysqlConnection> {
     const mysql2 = await loadMysql2();
@@ -159,7 +160,7 @@ export class MysqlConnection implements Connection {
     const { wire } = this;
     const branch = this.#work.branch;
     if (branch?.state === 'escaped' || branch?.state === 'prepared') throw this.#wrongState('commit in one phase');
-    if (this.broken) throw new NotCommitted(wire.failure);
+    if (this.broken) throw this.#commitInDoubt ? wire.failure : new NotCommitted(wire.failure);
     if (branch?.state !== 'open') {
       const refusal = new NotCommitted(this.#wrongState('commit'));
       if (branch) await this.#tryRollback();
@@ -174,6 +175,7 @@ export class MysqlConnection implements Connection {
       await wire.runAll(statements);
     } catch (error) {
       if (await this.#wasRefused(error)) throw new NotCommitted(error);
+      this.#commitInDoubt = true;
       wire.fail(error);
       throw error;
     }
