@@ -52,6 +52,22 @@ describe('recovery', () => {
     expect(await twoPhase.fates(s, receipts)).toEqual(['rolledBack', 'committed', 'unknown', 'unknown', 'unknown']);
   });
 
+  test('a PREPARE that outlives its client shows in a later scan, after the branch seemed gone', async () => {
+    const { proxy, connection: c } = await h.proxied();
+    const request = proxy.rule({ match: 'PREPARE TRANSACTION', action: 'hold' });
+    const xid = await h.begin(c);
+    await h.insert(c, 1);
+    const failure = failureOf(c.prepare());
+    await request.hit;
+    c.destroy();
+    await failure;
+    const s = await service();
+    expect(await twoPhase.finish(s, { xid }, 'abort')).toBe('gone');
+    request.release();
+    const branch = await until(async () => (await twoPhase.scan(s)).prepared[0]);
+    expect([branch.xid, await twoPhase.finish(s, branch, 'abort')]).toEqual([xid, 'rolledBack']);
+  });
+
   test("a foreign gid stays text, and its owner's role is taken only for the moment", async () => {
     const xid = `it's \\'; é--`;
     await h.db.query(`create role "their role"; create role member login password 'x' in role "their role";
@@ -224,6 +240,18 @@ describe('behind PgBouncer in transaction mode', () => {
     const leftovers = `select name from pg_settings where source = 'session' and name <> 'application_name'
       union all select name from pg_prepared_statements union all select mode from pg_locks where locktype = 'advisory'`;
     for (let i = 0; i < 2; i++) expect((await s.query(leftovers)).rows).toEqual([]);
+  });
+
+  test("the login owns a branch, and deferred triggers keep the user's role", async () => {
+    await h.db.query(`create role tenant; create table guarded (id int); grant all on guarded to tenant;
+      create function guard() returns trigger language plpgsql as
+        $$ begin assert current_user = 'tenant'; return null; end $$;
+      create constraint trigger guard after insert on guarded initially deferred for each row execute function guard()`);
+    const c = await h.connect({ via });
+    await h.begin(c);
+    await c.query('do $$ begin set local role tenant; end $$; insert into guarded values (1)');
+    await c.prepare();
+    expect((await twoPhase.scan(await service())).prepared).toMatchObject([{ handle: h.db.user }]);
   });
 
   test('a fence gives up waiting for a decision that is not yet committed', async () => {
