@@ -33,6 +33,13 @@ const syntaxHints: Readonly<Record<string, string>> = {
   BLOCK_AS_IMPLICIT_KEY: 'Check the indentation, and put quotes round a value that holds ": ".',
 };
 
+/** What a text picks up on its way through a web page or a word processor. */
+const pasteHints: readonly [RegExp, string][] = [
+  [/^```/m, 'Remove the ``` lines of Markdown.'],
+  [/\u00a0/, 'Replace the no-break space (U+00A0) on or beside this line with a plain one.'],
+  [/[\u201c\u201d]/, 'Replace the curly quotes on or beside this line with straight ones.'],
+];
+
 export function parseDocument(text: string, format: 'JSON' | 'YAML'): Document {
   const counter = new LineCounter();
   const lineAt = (offset: number | undefined) => Math.max(1, counter.linePos(offset ?? 0).line);
@@ -47,7 +54,10 @@ export function parseDocument(text: string, format: 'JSON' | 'YAML'): Document {
       format === 'JSON'
         ? 'Check the quotes, commas and brackets. JSON has no comments.'
         : 'Put quotes round a value with special characters.';
-    throw new Mistake(`The file is not valid ${format}.`, syntaxHints[error.code] ?? general, [], lineAt(error.pos[0]));
+    const line = lineAt(error.pos[0]);
+    const near = text.slice(counter.lineStarts[line - 2] ?? 0, counter.lineStarts[line + 1]);
+    const hint = pasteHints.find(([mark]) => mark.test(near))?.[1] ?? syntaxHints[error.code] ?? general;
+    throw new Mistake(`The file is not valid ${format}.`, hint, [], line);
   }
   if (second)
     throw new Mistake('The file holds more than one document.', 'Keep one in each file.', [], lineAt(second.range[0]));

@@ -75,10 +75,12 @@ function wrongType(expected: string, value: unknown, path: Path): Mistake {
 function unknownKey(key: string, path: Path, schema: z.ZodType): Mistake {
   const here = fieldsOf(path.reduce((parent: z.ZodType | undefined, step) => child(parent, step), schema));
   const below = Object.entries(here).flatMap(([name, field]) => (Object.hasOwn(fieldsOf(field), key) ? name : []));
-  const fix =
-    below.length > 0
-      ? `Move it into ${below.map(quote).join(' or ')}.`
-      : suggest(key, Object.keys(here), `Remove it. The settings here are: ${Object.keys(here).join(', ')}.`);
+  const move = below.length > 0 ? `Move it into ${below.map(quote).join(' or ')}.` : undefined;
+  const fix = suggest(
+    key,
+    Object.keys(here),
+    move ?? `Remove it. The settings here are: ${Object.keys(here).join(', ')}.`,
+  );
   // A slip in YAML can glue a value to its key, as in `password:hunter2`.
   const shown = /^[\w$.-]*/.exec(key)?.[0] ?? '';
   return new Mistake(

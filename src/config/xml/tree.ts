@@ -18,6 +18,7 @@ const mostNodes = 100_000;
 export function parseXml(source: string): Element {
   // The declaration has done its work in decoding, and a blank line before it is a common slip.
   const text = source.replace(/^\s*<\?xml\s[^>]*\?>/i, (declaration) => declaration.replace(/[^\n]/g, ' '));
+  if (!text.trim()) throw new Mistake('The file is empty.', 'Add a <datasources> element.', [], 1);
   const parser = new SaxesParser();
   const document = element('', 1);
   const open = [document];
