@@ -65,8 +65,13 @@ export class Wire {
       });
   }
 
+  /** For the driver's own statements, whose columns keep their names whatever the user's options say. */
   async run<Row>(sql: string): Promise<Row[]> {
+    const { options } = this.native.config;
+    const { columnNameReplacer } = options;
+    options.columnNameReplacer = undefined;
     const { rows, error } = await this.request<Row>(sql)();
+    options.columnNameReplacer = columnNameReplacer;
     if (error) throw error;
     return rows;
   }
