@@ -72,3 +72,17 @@ export function failureOf(promise) {
     (error) => error,
   );
 }
+
+/** Makes `victim` lose a deadlock in `lose(sql)`. It has written row 3 by then. */
+export async function deadlock(victim, rival, table, lose) {
+  await begin(rival, 'local');
+  await rival.query(`insert into ${table.name} (id) select seq from seq_100_to_150`);
+  await table.touch(rival, 2);
+  await table.insert(victim, 3);
+  await table.touch(victim, 1);
+  const waiting = table.touch(rival, 1);
+  const outcome = await lose(`update ${table.name} set n = 9 where id = 2`).catch((error) => error);
+  await waiting;
+  await rival.rollback();
+  return outcome;
+}
