@@ -1,11 +1,12 @@
 #!/usr/bin/env node
 // The `unanim` command. Each file in commands/ adds its own to the program.
-import { createRequire } from 'node:module';
+import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { addConfigCommand } from './commands/config.js';
 import { printable } from './terminal.js';
 
-const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
+const manifest = new URL('../../package.json', import.meta.url);
+const { version } = JSON.parse(readFileSync(manifest, 'utf8')) as { version: string };
 
 const program = new Command('unanim')
   .description('Operator commands of the unanim transaction manager')
