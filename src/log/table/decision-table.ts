@@ -1,0 +1,166 @@
+// Decisions as rows. The primary key is the fence: of a commit and an abort, the first to be inserted stands.
+import type { DecisionHome } from '../../coordinator/branch.js';
+import type { Decision, StoredDecision } from '../../coordinator/decision-log.js';
+import { idPrefix, parseTransactionId } from '../../coordinator/xid.js';
+import type { Connection, DecisionRow } from '../../drivers/driver.js';
+import { messageOf, UnanimError } from '../../errors.js';
+import { Deletions } from './deletions.js';
+import { bareRow, decisionOf, rowOf } from './rows.js';
+import type { Site } from './site.js';
+
+const maxFenceTries = 3;
+const maxReported = 1000;
+
+/** The decisions of one log in one table: the log's own, or that of a last resource. */
+export class DecisionTable implements DecisionHome {
+  readonly site: Site;
+  readonly #logId: string;
+  readonly #deletions: Deletions;
+  readonly #reported = new Set<string>();
+
+  constructor(site: Site, logId: string) {
+    this.site = site;
+    this.#logId = logId;
+    this.#deletions = new Deletions(site);
+  }
+
+  peek(transactionId: string): Promise<StoredDecision | undefined> {
+    return this.site.use('reader', async (connection) => {
+      const row = await this.site.sql.get(connection, transactionId);
+      return row && decisionOf(row);
+    });
+  }
+
+  fence(transactionId: string): Promise<StoredDecision> {
+    return this.site.use('reader', (connection) => this.#fence(connection, transactionId));
+  }
+
+  settle(transactionId: string): Promise<Decision['verdict']> {
+    return this.site.use('reader', async (connection) => {
+      const { verdict } = await this.#fence(connection, transactionId);
+      if (verdict !== 'abort') return verdict;
+      const marks = await this.site.sql.under(connection, idPrefix(this.#logId, ownerOf(transactionId)), 'swept');
+      if (marks.every(({ id }) => sequenceOf(id) < sequenceOf(transactionId))) return verdict;
+      throw new UnanimError(
+        'LOG_UNTRUSTED',
+        'Another process took this one for dead and removed its finished decisions, which may have included this one.',
+      );
+    });
+  }
+
+  list(): Promise<StoredDecision[]> {
+    const { site } = this;
+    return site.use('reader', async (connection) => {
+      const rows = await site.sql.under(connection, idPrefix(this.#logId), 'detailed');
+      await site.verify(connection);
+      const needed = rows.filter(({ id, revision }) => !this.#deletions.has(id, Number(revision)));
+      if (needed.length > 0) await site.harden(connection);
+      return needed.flatMap((row) => this.#readable(row));
+    });
+  }
+
+  async amend(read: StoredDecision, next: Decision): Promise<StoredDecision | undefined> {
+    const row = rowOf({ ...next, transactionId: read.transactionId }, read.revision + 1);
+    const stored = decisionOf(row);
+    this.#refuseIfObserver();
+    const replace = (connection: Connection) => this.site.sql.replace(connection, row, read.revision);
+    return (await this.site.use('reader', replace, true)) ? stored : undefined;
+  }
+
+  async drop(read: readonly StoredDecision[]): Promise<void> {
+    this.#refuseIfObserver();
+    const byOwner = new Map<string, StoredDecision[]>();
+    for (const decision of read) {
+      const owner = ownerOf(decision.transactionId);
+      if (decision.verdict === 'abort') await this.#strip(decision, 'abort');
+      else if (!byOwner.get(owner)?.push(decision)) byOwner.set(owner, [decision]);
+    }
+    for (const [owner, decisions] of byOwner) {
+      const byRevision = new Map<number, string[]>();
+      for (const { transactionId, revision } of owner === this.site.options.owner
+        ? decisions
+        : await this.#mark(decisions)) {
+        if (!byRevision.get(revision)?.push(transactionId)) byRevision.set(revision, [transactionId]);
+      }
+      for (const [revision, ids] of byRevision) {
+        await this.site.use('reader', (connection) => this.site.sql.remove(connection, revision, ids));
+      }
+    }
+  }
+
+  forget(transactionId: string, revision = 0): void {
+    this.#deletions.add(transactionId, revision);
+  }
+
+  /** Rejects unless a row that is committed on that server lands in this table. */
+  async confirmOn(server: string): Promise<void> {
+    const { site } = this;
+    // After a failover, the line may still lead to the former primary.
+    if (!site.isOn(server)) site.options.writer.renew();
+    await site.use('writer', (connection) => site.verify(connection));
+    if (site.isOn(server)) return;
+    throw new UnanimError(
+      'LOG_UNTRUSTED',
+      `Datasource ${JSON.stringify(site.options.datasource)} leads to more than one database, and recovery would ` +
+        'look for the decision in another. Its hosts must be one primary and its replicas.',
+    );
+  }
+
+  /** True if every forgotten decision is gone. */
+  stop(): Promise<boolean> {
+    return this.#deletions.close();
+  }
+
+  async #fence(connection: Connection, transactionId: string): Promise<StoredDecision> {
+    const { site } = this;
+    this.#refuseIfObserver();
+    for (let tries = 0; tries < maxFenceTries; tries++) {
+      const abort = bareRow(transactionId, 'abort');
+      const row = (await site.sql.insert(connection, [abort])) ? abort : await site.sql.get(connection, transactionId);
+      // The row that stood in the way was finished and deleted in between.
+      if (!row) continue;
+      await site.verify(connection);
+      if (row !== abort) await site.harden(connection);
+      return decisionOf(row);
+    }
+    throw new UnanimError('LOG_UNTRUSTED', `The row of ${transactionId} can be neither inserted nor read.`);
+  }
+
+  /**
+   * An owner that was only cut off may still ask what became of a commit, and would take a missing row for an abort.
+   * So its latest row stays as a mark, which says that the earlier ones prove nothing. Gives those that may go.
+   */
+  async #mark(decisions: readonly StoredDecision[]): Promise<StoredDecision[]> {
+    const rest = decisions.toSorted((a, b) => sequenceOf(a.transactionId) - sequenceOf(b.transactionId));
+    for (let latest = rest.pop(); latest; latest = rest.pop()) if (await this.#strip(latest, 'swept')) break;
+    return rest;
+  }
+
+  #strip({ transactionId, revision }: StoredDecision, verdict: 'abort' | 'swept'): Promise<boolean> {
+    const row = bareRow(transactionId, verdict, revision + 1);
+    return this.site.use('reader', (connection) => this.site.sql.replace(connection, row, revision));
+  }
+
+  /** A row that cannot be read still stops a fence, so its branches stay prepared. */
+  #readable(row: DecisionRow): StoredDecision[] {
+    try {
+      return [decisionOf(row)];
+    } catch (error) {
+      if (this.#reported.size < maxReported && !this.#reported.has(row.id)) {
+        this.#reported.add(row.id);
+        this.site.options.logger.error(
+          { transactionId: row.id, error: messageOf(error) },
+          'A decision cannot be read.',
+        );
+      }
+      return [];
+    }
+  }
+
+  #refuseIfObserver(): void {
+    if (this.site.options.observer) throw new UnanimError('READ_ONLY', 'The log was opened only to be read.');
+  }
+}
+
+const ownerOf = (transactionId: string) => parseTransactionId(transactionId)?.owner ?? '';
+const sequenceOf = (transactionId: string) => parseTransactionId(transactionId)?.sequence ?? 0;

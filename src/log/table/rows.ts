@@ -1,0 +1,50 @@
+// Format 1 of the rows in `unanim_decisions`.
+import type { Decision, StoredDecision } from '../../coordinator/decision-log.js';
+import type { DecisionRow } from '../../drivers/driver.js';
+import { UnanimError } from '../../errors.js';
+import { checkDecision } from '../records.js';
+
+export const format = 1;
+
+/** ASCII only, so that no connection's character set can change it. */
+function toJson(value: unknown): string {
+  return JSON.stringify(value).replace(/[\x7f-\uffff]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+export function rowOf(
+  { transactionId, verdict, atMs, branches, awaits, heuristic }: Decision,
+  revision = 0,
+): DecisionRow {
+  return { id: transactionId, format, verdict, revision, detail: toJson({ atMs, branches, awaits, heuristic }) };
+}
+
+/** A row without detail: it stays, and is never listed. */
+export function bareRow(id: string, verdict: 'abort' | 'swept', revision = 0): DecisionRow {
+  return { id, format, verdict, revision, detail: '' };
+}
+
+/** A row that is no decision. */
+export function noteRow(id: string, value: unknown): DecisionRow {
+  return { id, format, verdict: 'note', revision: 0, detail: toJson(value) };
+}
+
+export function detailOf(row: DecisionRow): unknown {
+  const untrusted = (why: string) =>
+    new UnanimError(
+      'LOG_UNTRUSTED',
+      `Row ${JSON.stringify(row.id)} of unanim_decisions cannot be trusted: ${why}. If a later version of unanim ` +
+        'wrote it, recover with that version. Otherwise look at the data and settle its branches with: unanim resolve',
+    );
+  if (Number(row.format) !== format) throw untrusted(`its format is ${row.format}`);
+  try {
+    return row.detail === '' ? undefined : JSON.parse(row.detail);
+  } catch {
+    throw untrusted('its detail is not JSON');
+  }
+}
+
+export function decisionOf(row: DecisionRow): StoredDecision {
+  const detail = detailOf(row) ?? (row.verdict === 'abort' || row.verdict === 'swept' ? { atMs: 0, branches: [] } : {});
+  const verdict = row.verdict === 'swept' ? 'commit' : row.verdict;
+  return { ...checkDecision({ ...detail, transactionId: row.id, verdict }), revision: Number(row.revision) };
+}

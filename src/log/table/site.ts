@@ -1,0 +1,140 @@
+// Finds or makes a decision table, and makes sure that every later statement meets that same table.
+import type { Logger } from '../../config/logger.js';
+import type { Clock } from '../../coordinator/clock.js';
+import { isId, randomId } from '../../coordinator/xid.js';
+import type { Connection, Driver } from '../../drivers/driver.js';
+import type { Line } from '../../drivers/line.js';
+import { ConfigError, messageOf, UnanimError } from '../../errors.js';
+import { detailOf, noteRow } from './rows.js';
+import { Statements } from './statements.js';
+
+export interface TableOptions {
+  readonly datasource: string;
+  /** For writes that commits wait for. It logs in as the application does, which decides where the table is. */
+  readonly writer: Line;
+  /** For recovery, whose statements may wait for a lock. */
+  readonly reader: Line;
+  readonly create: boolean;
+  /** Creates and changes nothing. */
+  readonly observer?: boolean | undefined;
+  /** This process. */
+  readonly owner: string;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  /** Random by default. */
+  readonly newId?: string | undefined;
+}
+
+export class Site {
+  readonly id: string;
+  readonly sql: Statements;
+  readonly options: TableOptions;
+  /** Set while the table that answers is not the one that was opened. */
+  failure: Error | undefined;
+  readonly #checked = new WeakSet<Connection>();
+  readonly #servers = new Set<string>();
+  #flushes = 0;
+
+  static open(options: TableOptions): Promise<Site> {
+    return options.writer.use(async (connection) => {
+      const { driver } = options.writer;
+      const sql = new Statements(driver, await locate(connection, driver, options));
+      if (!options.observer && !(await sql.get(connection, 'self'))) {
+        // Of several processes that start at once, the first to insert names the table.
+        await sql.insert(connection, [noteRow('self', { id: options.newId ?? randomId() })]);
+      }
+      if (!options.observer && !(await sql.get(connection, 'flush')))
+        await sql.insert(connection, [noteRow('flush', '')]);
+      const id = await idIn(sql, connection);
+      if (!id) throw missing(options, 'has a decision table that has never been used', 'Start the application once.');
+      const site = new Site(id, sql, options);
+      site.#accept(connection);
+      return site;
+    });
+  }
+
+  private constructor(id: string, sql: Statements, options: TableOptions) {
+    this.id = id;
+    this.sql = sql;
+    this.options = options;
+  }
+
+  use<T>(line: 'reader' | 'writer', work: (connection: Connection) => Promise<T>, once = false): Promise<T> {
+    return this.options[line].use(async (connection) => {
+      if (!this.#checked.has(connection)) await this.verify(connection);
+      return work(connection);
+    }, once);
+  }
+
+  /** A table that was emptied, made anew or reached on another server lacks decisions, so its silence means nothing. */
+  async verify(connection: Connection): Promise<void> {
+    if ((await idIn(this.sql, connection)) === this.id) return this.#accept(connection);
+    this.#checked.delete(connection);
+    this.failure = new UnanimError(
+      'LOG_UNTRUSTED',
+      `The table unanim_decisions of datasource ${JSON.stringify(this.options.datasource)} is not the one that this ` +
+        'process started with: it was emptied or replaced. Put it back, or restart the process and settle the ' +
+        'branches that are then listed as foreign with: unanim resolve',
+    );
+    throw this.failure;
+  }
+
+  /** Whether `connection` leads to this table. */
+  async isBehind(connection: Connection): Promise<boolean> {
+    const id = await idIn(this.sql, connection).catch((error: unknown) => {
+      if (connection.broken) throw error;
+    });
+    return id === this.id;
+  }
+
+  /** Whether this table was seen on the server of that identity. */
+  isOn(server: string): boolean {
+    return this.#servers.has(server);
+  }
+
+  /** InnoDB shows a commit before it has flushed it. A durable write of our own flushes all that we have read. */
+  async harden(connection: Connection): Promise<void> {
+    if (this.options.observer) return;
+    const row = noteRow('flush', `${this.options.owner}.${++this.#flushes}`);
+    if (await this.sql.replace(connection, row, 0)) return;
+    if (!(await this.sql.insert(connection, [row])))
+      throw new Error('The row "flush" of unanim_decisions was changed.');
+  }
+
+  #accept(connection: Connection): void {
+    this.#checked.add(connection);
+    this.#servers.add(connection.server.identity);
+    this.failure = undefined;
+  }
+}
+
+async function idIn(sql: Statements, connection: Connection): Promise<string | undefined> {
+  const row = await sql.get(connection, 'self');
+  const id = row && (detailOf(row) as { id?: unknown } | null | undefined)?.id;
+  return typeof id === 'string' && isId(id) ? id : undefined;
+}
+
+async function locate(connection: Connection, driver: Driver, options: TableOptions): Promise<string> {
+  const find = async () => {
+    const [row] = (await connection.query<{ name: string; present: unknown }>(driver.table.locate)).rows;
+    return { name: String(row?.name), present: Number(row?.present) === 1 };
+  };
+  const { name, present } = await find();
+  if (present) return name;
+  const byHand = 'Run the statement that "unanim schema" prints, and grant SELECT, INSERT, UPDATE and DELETE on it.';
+  if (options.observer) throw missing(options, `has no table ${name}`, `Start the application once. Or: ${byHand}`);
+  if (!options.create) throw missing(options, `has no table ${name}, and createTable is off`, byHand);
+  try {
+    await connection.query(driver.table.create(name));
+  } catch (error) {
+    if (connection.broken) throw error;
+    // Another process may have made it at the same moment.
+    if (!(await find()).present)
+      throw missing(options, `cannot make table ${name}: ${messageOf(error)}`, byHand, error);
+  }
+  return name;
+}
+
+function missing({ datasource }: TableOptions, problem: string, fix: string, cause?: unknown): ConfigError {
+  return new ConfigError(`Datasource ${JSON.stringify(datasource)} ${problem}.`, fix, {}, cause);
+}

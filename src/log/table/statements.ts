@@ -1,0 +1,69 @@
+import type { Connection, DecisionRow, Driver } from '../../drivers/driver.js';
+
+export const maxRowsPerInsert = 200;
+export const maxIdsPerDelete = 500;
+const rowsPerPage = 2000;
+
+/** The statements on one decision table. Each commits by itself. */
+export class Statements {
+  /** Quoted and qualified. */
+  readonly table: string;
+  readonly #driver: Driver;
+
+  constructor(driver: Driver, table: string) {
+    this.#driver = driver;
+    this.table = table;
+  }
+
+  /** False if one of the ids was taken. Then no row is stored. */
+  async insert(connection: Connection, rows: readonly DecisionRow[]): Promise<boolean> {
+    const values = rows.flatMap((row) => [row.id, row.format, row.verdict, row.revision, row.detail]);
+    try {
+      await connection.query(this.#driver.table.insert(this.table, rows.length), values);
+      return true;
+    } catch (error) {
+      if (this.#driver.classify(error) === 'duplicate') return false;
+      throw error;
+    }
+  }
+
+  /** False unless the row was there at `revision`. */
+  async replace(connection: Connection, row: DecisionRow, revision: number): Promise<boolean> {
+    const values = [row.verdict, row.revision, row.detail, row.id, revision];
+    return (await connection.query(this.#driver.table.replace(this.table), values)).rowCount === 1;
+  }
+
+  async remove(connection: Connection, revision: number, ids: readonly string[]): Promise<void> {
+    for (let from = 0; from < ids.length; from += maxIdsPerDelete) {
+      const some = ids.slice(from, from + maxIdsPerDelete);
+      await connection.query(this.#driver.table.remove(this.table, some.length), [revision, ...some]);
+    }
+  }
+
+  async get(connection: Connection, id: string): Promise<DecisionRow | undefined> {
+    const { table } = this.#driver;
+    return (await connection.query<DecisionRow>(table.select(this.table, `id = ${table.parameter(1)}`, 1), [id]))
+      .rows[0];
+  }
+
+  /** The rows whose id starts with `prefix`, which ends in a dot: those with a detail, or the marks of sweeps. */
+  async under(
+    connection: Connection,
+    prefix: string,
+    kind: 'detailed' | 'swept',
+    limit = Infinity,
+  ): Promise<DecisionRow[]> {
+    const { table } = this.#driver;
+    const [filter, value] = kind === 'swept' ? ['verdict =', 'swept'] : ['detail <>', ''];
+    const where = `id > ${table.parameter(1)} AND id < ${table.parameter(2)} AND ${filter} ${table.parameter(3)}`;
+    const page = Math.min(rowsPerPage, Math.max(1, Math.floor(limit)));
+    const sql = table.select(this.table, where, page);
+    const end = `${prefix.slice(0, -1)}/`;
+    const found: DecisionRow[] = [];
+    for (;;) {
+      const { rows } = await connection.query<DecisionRow>(sql, [found.at(-1)?.id ?? prefix, end, value]);
+      found.push(...rows);
+      if (rows.length < page || found.length >= limit) return found.slice(0, limit);
+    }
+  }
+}

@@ -1,0 +1,152 @@
+// The decision log in a table of a datasource. Any number of processes share it, and any can recover for another.
+
+import { withDeadline } from '../../coordinator/clock.js';
+import {
+  type Act,
+  type Decision,
+  type DecisionLog,
+  NotWritten,
+  type OwnerState,
+  type Place,
+} from '../../coordinator/decision-log.js';
+import type { Connection, DecisionRow } from '../../drivers/driver.js';
+import { messageOf } from '../../errors.js';
+import { checkAct, checkPlace } from '../records.js';
+import { DecisionTable } from './decision-table.js';
+import { detailOf, noteRow, rowOf } from './rows.js';
+import { Site, type TableOptions } from './site.js';
+import { maxRowsPerInsert } from './statements.js';
+
+const maxQueued = 100_000;
+const closeWaitMs = 3000;
+
+interface Write {
+  readonly row: DecisionRow;
+  readonly resolve: (stored: boolean) => void;
+  readonly reject: (error: unknown) => void;
+}
+
+export async function openTableLog(options: TableOptions): Promise<TableLog> {
+  const { writer, owner, observer } = options;
+  const site = await Site.open(options);
+  if (!observer) await writer.hold((connection) => writer.driver.announce(connection, owner));
+  return new TableLog(site);
+}
+
+export class TableLog extends DecisionTable implements DecisionLog {
+  readonly id: string;
+  readonly owner: string;
+  readonly #places = new Map<string, Promise<unknown>>();
+  readonly #counts = { writes: 0, flushes: 0 };
+  readonly #queue: Write[] = [];
+  #writing = false;
+  #acts = 0;
+
+  constructor(site: Site) {
+    super(site, site.id);
+    this.id = site.id;
+    this.owner = site.options.owner;
+  }
+
+  get failure(): Error | undefined {
+    return this.site.failure;
+  }
+
+  write(decision: Decision): Promise<boolean> {
+    return new Promise((resolve, reject) => {
+      if (this.#queue.length >= maxQueued) throw new NotWritten(`${maxQueued} decisions are waiting to be written.`);
+      this.#queue.push({ row: rowOf(decision), resolve, reject });
+      if (!this.#writing) void this.#writeAll();
+    });
+  }
+
+  async addPlace(place: Place): Promise<void> {
+    const id = `place.${this.owner}.${place.id}`;
+    const adding = this.#places.get(id) ?? this.#note(id, checkPlace(place));
+    this.#places.set(id, adding);
+    await adding.catch((error: unknown) => {
+      if (this.#places.get(id) === adding) this.#places.delete(id);
+      throw error;
+    });
+  }
+
+  placesOf(owner: string): Promise<Place[]> {
+    return this.site.use('reader', async (connection) => {
+      const rows = await this.site.sql.under(connection, `place.${owner}.`, 'detailed');
+      await this.site.verify(connection);
+      return rows.map((row) => checkPlace(detailOf(row)));
+    });
+  }
+
+  async stateOf(owner: string): Promise<OwnerState> {
+    if (owner === this.owner) return 'running';
+    const { driver } = this.site.options.reader;
+    const present = await this.site.use('reader', (connection) => driver.isPresent(connection, owner));
+    return present === undefined ? 'unknown' : present ? 'present' : 'absent';
+  }
+
+  /** A table needs no lock on a dead owner's records. */
+  async release(): Promise<void> {}
+
+  async recordAct(act: Act): Promise<void> {
+    // Counted down, so that the order of the ids is newest first.
+    const down = (n: number, digits: number) => String(10 ** digits - 1 - Math.round(n)).padStart(digits, '0');
+    await this.#note(`act.${down(act.atMs, 15)}.${this.owner}.${down(this.#acts++, 9)}`, checkAct(act));
+  }
+
+  async acts(limit: number): Promise<Act[]> {
+    const rows = await this.site.use('reader', (connection) =>
+      this.site.sql.under(connection, 'act.', 'detailed', limit),
+    );
+    return rows.map((row) => checkAct(detailOf(row)));
+  }
+
+  stats(): { writes: number; flushes: number } {
+    return { ...this.#counts };
+  }
+
+  async close(finished: boolean): Promise<void> {
+    if (finished) for (const id of this.#places.keys()) this.forget(id);
+    await withDeadline(this.site.options.clock, closeWaitMs, 'The log', this.stop()).catch(() => {});
+  }
+
+  /** A duplicate is the same note from an earlier try, whose answer was lost. */
+  #note(id: string, value: unknown): Promise<void> {
+    return this.site.use('writer', async (connection) => {
+      if (!(await this.site.sql.insert(connection, [noteRow(id, value)]))) await this.site.harden(connection);
+    });
+  }
+
+  async #writeAll(): Promise<void> {
+    this.#writing = true;
+    while (this.#queue.length > 0) {
+      let batch: Write[] | undefined;
+      // The batch is taken as late as possible, so that more commits share its flush.
+      const write = (connection: Connection) => {
+        if (batch) throw new NotWritten('The wait for the log was given up.');
+        batch = this.#queue.splice(0, maxRowsPerInsert);
+        return this.#insert(connection, batch);
+      };
+      await this.site.use('writer', write, true).catch((cause: unknown) => {
+        const error = batch ? cause : new NotWritten(messageOf(cause), { cause });
+        batch ??= this.#queue.splice(0);
+        for (const { reject } of batch) reject(error);
+      });
+    }
+    this.#writing = false;
+  }
+
+  async #insert(connection: Connection, batch: readonly Write[]): Promise<void> {
+    const rows = batch.map(({ row }) => row);
+    const stored = await this.site.sql.insert(connection, rows);
+    if (!stored && batch.length > 1) {
+      for (const write of batch) await this.#insert(connection, [write]);
+      return;
+    }
+    if (stored) {
+      this.#counts.writes += batch.length;
+      this.#counts.flushes++;
+    }
+    for (const { resolve } of batch) resolve(stored);
+  }
+}
