@@ -1,0 +1,182 @@
+// A datasource's part in the commit protocol.
+import type { Branch, DecisionHome } from '../coordinator/branch.js';
+import { withDeadline } from '../coordinator/clock.js';
+import {
+  type Decision,
+  type DecisionLog,
+  type LoggedBranch,
+  NotWritten,
+  type Verdict,
+} from '../coordinator/decision-log.js';
+import type { Finish } from '../coordinator/recoverable.js';
+import type { RunningTransaction } from '../coordinator/transaction.js';
+import { type Connection, NotCommitted } from '../drivers/driver.js';
+import { messageOf, type RollbackReason, TransactionStateError } from '../errors.js';
+import type { DecisionTable } from '../log/table/decision-table.js';
+import { rowOf } from '../log/table/rows.js';
+import type { Backend } from './backend.js';
+import { patienceMs, stopRunning } from './cancel.js';
+import { Enlistment } from './enlistment.js';
+import type { Login } from './pools.js';
+
+function mustPrepare(tx: RunningTransaction, backend: Backend): boolean {
+  if (backend.config.kind !== 'xa') return false;
+  if (!backend.holdsLog || backend.config.driver !== 'mysql') return true;
+  // MySQL must know at the start, and only a plain COMMIT is durable enough there to carry a decision.
+  return tx.superior !== undefined || backend.context.hasOtherDecider() || tx.branches.some((b) => !b.canPrepare);
+}
+
+export class ConnectionBranch extends Enlistment implements Branch {
+  /** What the user issues statements through. It outlives a change of backend. */
+  readonly datasource: object;
+  readonly #log: DecisionLog;
+  #table: DecisionTable | undefined;
+  #voting: Promise<unknown> | undefined;
+  #cancelling: Promise<void> | undefined;
+  #maybePrepared = false;
+
+  constructor(
+    tx: RunningTransaction,
+    backend: Backend,
+    login: Login | undefined,
+    datasource: object,
+    log: DecisionLog,
+  ) {
+    super(tx, backend, login, mustPrepare(tx, backend));
+    this.datasource = datasource;
+    this.#log = log;
+  }
+
+  get commitsAlone(): boolean {
+    return !this.canPrepare || this.tx.readOnly || this.connection?.server.onePhaseIsDurable !== false;
+  }
+
+  get carriesDecision(): boolean {
+    // Another login may have no right to the table, so it carries the row only where nothing else can.
+    if (!this.connection || !this.commitsAlone || (this.login && this.canPrepare)) return false;
+    return this.backend.holdsLog || this.backend.isPlace;
+  }
+
+  mayHaveWritten(): boolean | Promise<boolean> {
+    const { connection } = this;
+    if (!connection || (this.tx.readOnly && !this.canPrepare)) return false;
+    return this.#vote(connection, connection.mayHaveWritten());
+  }
+
+  home(): DecisionHome | Promise<DecisionHome> {
+    const server = this.#held().server.identity;
+    const table = this.backend.listedTable;
+    if (table?.site.isOn(server) && !table.site.failure) {
+      this.#table = table;
+      return table;
+    }
+    return this.backend.home(this.#log, server).then((found) => {
+      this.#table = found;
+      return found;
+    });
+  }
+
+  async prepare(): Promise<LoggedBranch> {
+    const connection = this.#held();
+    this.#maybePrepared = !connection.broken;
+    const receipt = await this.#vote(connection, connection.prepare());
+    return { resource: this.name, xid: this.xid, server: connection.server.identity, receipt };
+  }
+
+  async commitAlone(decision?: Decision): Promise<void> {
+    const { connection } = this;
+    this.stop();
+    if (!connection && !decision) return;
+    if (!connection || (decision && !this.#table)) throw new NotWritten('The branch cannot carry the decision.');
+    const carried = decision && this.#table && { table: this.#table.site.sql.table, row: rowOf(decision) };
+    try {
+      this.busySince = this.backend.context.clock.now();
+      await this.step(connection, connection.commit(carried));
+      this.letGo();
+    } catch (error) {
+      const refused = error instanceof NotCommitted;
+      if (!refused) connection.destroy();
+      this.letGo(refused ? error.cause : error);
+      throw refused ? new NotWritten(error.message, { cause: error.cause }) : error;
+    }
+  }
+
+  async finish(verdict: Verdict): Promise<Finish> {
+    const connection = this.#held();
+    this.stop();
+    try {
+      if (this.#cancelling) await this.#cancelling;
+      const finish = await this.step(connection, connection.finish(verdict));
+      this.letGo();
+      return finish;
+    } catch (error) {
+      connection.destroy();
+      this.letGo(error);
+      throw error;
+    }
+  }
+
+  async rollback(): Promise<boolean> {
+    const { connection, turns } = this;
+    const { clock, stepTimeoutMs } = this.backend.context;
+    this.stop();
+    if (!connection) return !this.#maybePrepared;
+    try {
+      const turn = turns.enter();
+      if (turn)
+        await stopRunning(
+          clock,
+          connection,
+          turn.then(() => turns.leave()),
+        );
+      else turns.leave();
+      if (this.#cancelling) await this.#cancelling;
+      if (connection.broken) return !this.#maybePrepared;
+      await withDeadline(clock, Math.min(patienceMs, stepTimeoutMs), 'The server', connection.rollback());
+      return true;
+    } catch {
+      // The server rolls back what a closed connection leaves open.
+      connection.destroy();
+      return !this.#maybePrepared;
+    } finally {
+      this.letGo();
+    }
+  }
+
+  interrupt(): void {
+    if (!this.#voting || !this.connection) return;
+    this.#cancelling ??= stopRunning(this.backend.context.clock, this.connection, this.#voting);
+  }
+
+  abandon(): void {
+    this.stop();
+    this.connection?.destroy();
+    this.letGo();
+  }
+
+  override reasonFor(error: unknown): RollbackReason | undefined {
+    if (!this.#table || this.backend.driver.classify(error) !== 'duplicate') return super.reasonFor(error);
+    // A deferred constraint of the user's fails at the same moment, with the same code.
+    const message = messageOf(error);
+    return message.includes('unanim_decisions') || message.includes(this.tx.id) ? 'takenOver' : undefined;
+  }
+
+  async #vote<T>(connection: Connection, work: Promise<T>): Promise<T> {
+    this.#voting = work;
+    this.busySince = this.backend.context.clock.now();
+    try {
+      return await this.step(connection, work);
+    } catch (error) {
+      this.noteError(error);
+      throw error;
+    } finally {
+      this.#voting = undefined;
+      this.busySince = undefined;
+    }
+  }
+
+  #held(): Connection {
+    if (this.connection) return this.connection;
+    throw new TransactionStateError(`complete the work on "${this.name}"`, this.tx.status, 'its connection is gone.');
+  }
+}

@@ -1,0 +1,30 @@
+import type { Logger } from '../config/logger.js';
+import type { Clock } from '../coordinator/clock.js';
+import type { RunningTransaction } from '../coordinator/transaction.js';
+import type { Connection } from '../drivers/driver.js';
+import type { Borrower } from '../pool/contract.js';
+
+/** What all datasources of a manager share. */
+export interface Context {
+  /** This process, as its xids name it. */
+  readonly owner: string;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly stepTimeoutMs: number;
+  /** Only looks: opens no pooled connection ahead of need, and makes no table. */
+  readonly observer: boolean;
+  /** Whether something other than the log's datasource may decide a transaction, so that it must be able to prepare. */
+  hasOtherDecider(): boolean;
+}
+
+/** Who holds or waits for a pooled connection. Every borrower of a datasource's pools is one. */
+export interface User extends Borrower {
+  /** The transaction that cannot end before this user is done. */
+  readonly tx: RunningTransaction | undefined;
+  readonly connection: Connection | undefined;
+  /** The clock's `now()` when its running statement or step began. */
+  readonly busySince: number | undefined;
+}
+
+/** A statement of the user's, ready to run. */
+export type Work<T> = (connection: Connection) => Promise<T>;

@@ -1,0 +1,239 @@
+// A datasource's part in a transaction while the work is being done. Its completion is in branch.ts.
+import type { Doom } from '../coordinator/branch.js';
+import { type Timer, withDeadline } from '../coordinator/clock.js';
+import type { SavepointHolder, Scope } from '../coordinator/scope.js';
+import type { RunningTransaction } from '../coordinator/transaction.js';
+import { formatXid } from '../coordinator/xid.js';
+import type { Connection } from '../drivers/driver.js';
+import { messageOf, type RollbackReason, TransactionStateError, UnanimError } from '../errors.js';
+import type { Pool } from '../pool/pool.js';
+import type { Backend } from './backend.js';
+import { runWithin } from './cancel.js';
+import type { User, Work } from './context.js';
+import type { Login } from './pools.js';
+import { endSavepoint, type Savepoint, Savepoints, setSavepoint } from './savepoints.js';
+import { Turns } from './turns.js';
+
+export class Enlistment implements User, SavepointHolder {
+  readonly name: string;
+  readonly tx: RunningTransaction;
+  readonly backend: Backend;
+  readonly login: Login | undefined;
+  readonly canPrepare: boolean;
+  readonly running: Promise<unknown>[] = [];
+  /** Names the session too, once there is one. */
+  xid: string;
+  connection: Connection | undefined;
+  busySince: number | undefined;
+  protected readonly turns = new Turns();
+  /** Set when the rollback begins. */
+  protected over = false;
+  readonly #index: number;
+  readonly #timer: Timer | undefined;
+  #pool: Pool<Connection> | undefined;
+  #controller: AbortController | undefined;
+  #savepoints: Savepoints | undefined;
+  /** The first failure since the branch was last able to commit. */
+  #failure: Doom | undefined;
+  /** No further statement may run: it might commit by itself. */
+  #lost = false;
+  #lastError: unknown;
+
+  constructor(tx: RunningTransaction, backend: Backend, login: Login | undefined, canPrepare: boolean) {
+    this.name = backend.name;
+    this.tx = tx;
+    this.backend = backend;
+    this.login = login;
+    this.canPrepare = canPrepare;
+    this.#index = tx.branches.length;
+    this.xid = formatXid(tx.id, this.#index, backend.tag);
+    const limitMs = backend.config.branchTimeoutMs;
+    if (limitMs > 0) {
+      const why = `Its part on ${JSON.stringify(this.name)} ran past its limit of ${limitMs} ms`;
+      const onLate = () => (this.connection || this.turns.busy) && tx.abort({ reason: 'timeout', why });
+      this.#timer = backend.context.clock.after(limitMs, onLate, true);
+    }
+  }
+
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    return this.#controller.signal;
+  }
+
+  get failure(): Doom | undefined {
+    if (this.#failure || !this.connection?.broken) return this.#failure;
+    return { reason: 'statementFailed', why: `Its connection to ${JSON.stringify(this.name)} was lost` };
+  }
+
+  /** No handler is attached to the promise, so that a failure which nobody awaits is still reported. */
+  run<T>(scope: Scope, work: Work<T>): Promise<T> {
+    this.turns.checkRoom();
+    if (scope.parent) this.#savepoints ??= new Savepoints(this);
+    const statement = this.#inTurn(scope, this.#savepoints?.neededBy(scope), work);
+    this.running.push(statement);
+    return statement;
+  }
+
+  async endSavepoint(scope: Scope, keep: boolean): Promise<void> {
+    const savepoint = this.#savepoints?.take(scope);
+    await this.turns.enter();
+    try {
+      const { connection } = this;
+      if (!savepoint?.set || !connection || this.over || this.#lost) return;
+      await this.step(connection, endSavepoint(connection, savepoint, keep));
+      if (connection.state === 'open') this.#failure = undefined;
+    } finally {
+      this.turns.leave();
+    }
+  }
+
+  reasonFor(error: unknown): RollbackReason | undefined {
+    const kind = this.backend.driver.classify(error);
+    if (kind === 'deadlock') return 'deadlock';
+    return kind === 'serialization' ? 'serializationFailure' : undefined;
+  }
+
+  /** One of unanim's own statements, which gets the connection destroyed if it is late. */
+  protected step<T>(connection: Connection, work: Promise<T>): Promise<T> {
+    const { clock, stepTimeoutMs } = this.backend.context;
+    return withDeadline(clock, stepTimeoutMs, `Datasource "${this.name}"`, work, () => connection.destroy());
+  }
+
+  /** Takes no more statements, and ends a wait for a connection. */
+  protected stop(): void {
+    this.over = true;
+    this.#timer?.cancel();
+    if (this.turns.busy) this.#controller?.abort(this.#tooLate());
+  }
+
+  /** Remembers an error that bears on whether the connection may be pooled again. */
+  protected noteError(error: unknown): void {
+    if (error !== undefined && this.backend.driver.classify(this.#lastError) !== 'readOnly') this.#lastError = error;
+  }
+
+  /** The pool gets the connection back only if it is idle and sound. */
+  protected letGo(error: unknown = this.#lastError): void {
+    const { connection } = this;
+    this.connection = undefined;
+    this.busySince = undefined;
+    if (connection && this.#pool) this.backend.giveBack(this.#pool, connection, error);
+  }
+
+  async #inTurn<T>(scope: Scope, savepoints: readonly Savepoint[] | undefined, work: Work<T>): Promise<T> {
+    const turn = this.turns.enter();
+    if (turn) await turn;
+    try {
+      return await this.#perform(scope, savepoints, work);
+    } finally {
+      this.busySince = undefined;
+      this.running.shift();
+      this.turns.leave();
+    }
+  }
+
+  async #perform<T>(scope: Scope, savepoints: readonly Savepoint[] | undefined, work: Work<T>): Promise<T> {
+    const { context, config } = this.backend;
+    for (let replaced = 0; ; replaced++) {
+      if (this.over) throw this.#tooLate();
+      if (this.#lost) throw this.#afterFailure();
+      if (scope.parent && scope.wasUndone) scope.admit('run a statement');
+      const isFirst = !this.connection;
+      const connection = this.connection ?? (await this.#acquire());
+      const hadFailed = this.#failure !== undefined;
+      let result: T;
+      this.busySince = context.clock.now();
+      try {
+        if (isFirst) await this.#begin(connection);
+        if (savepoints) {
+          for (const each of savepoints) if (!each.set) await this.step(connection, setSavepoint(connection, each));
+        }
+        // From this check to the sending of the statement, nothing else can run.
+        if (this.over) throw this.#tooLate();
+        result = await runWithin(context.clock, config.queryTimeoutMs, connection, work);
+      } catch (error) {
+        if (this.over) throw this.#interrupted(connection);
+        if (isFirst && connection.untouched && (connection.broken || connection.state === 'idle')) {
+          // Nothing of the user's has reached the server, so the branch can start over.
+          const replace = connection.broken && !isLate(error) && replaced <= config.pool.max;
+          this.letGo(error);
+          for (const each of savepoints ?? []) each.set = false;
+          if (replace) continue;
+          throw error;
+        }
+        this.#assess(connection, error);
+        throw hadFailed && !this.#lost && connection.state === 'failed' ? this.#afterFailure() : error;
+      }
+      if (this.over) throw this.#interrupted(connection);
+      if (connection.state === 'open') this.#failure = undefined;
+      else this.#assess(connection, undefined);
+      if (this.#lost) throw this.#afterFailure();
+      return result;
+    }
+  }
+
+  async #acquire(): Promise<Connection> {
+    const pool = this.backend.pools.get(this.login, true);
+    const connection = await pool.acquire(this);
+    if (this.over) {
+      pool.release(connection);
+      throw this.#tooLate();
+    }
+    this.#pool = pool;
+    this.connection = connection;
+    return connection;
+  }
+
+  #begin(connection: Connection): Promise<void> {
+    const { id, isolation, readOnly } = this.tx;
+    this.xid = formatXid(id, this.#index, this.backend.tag, connection.sessionId);
+    return this.step(
+      connection,
+      connection.begin({ xid: this.canPrepare ? this.xid : undefined, isolation, readOnly }),
+    );
+  }
+
+  /** The transaction goes on only if the server undid no more than the statement. */
+  #assess(connection: Connection, error: unknown): void {
+    const { tx, backend } = this;
+    const name = JSON.stringify(this.name);
+    const conflict = this.reasonFor(error);
+    const { state } = connection;
+    if (conflict) tx.conflicted = true;
+    this.noteError(error);
+    const fatal = error === undefined ? connection.broken : backend.isFatal(connection, error);
+    if (state === 'open' && !fatal) return;
+
+    const cause =
+      error ?? new Error(state === 'escaped' ? 'the statement ended the transaction' : 'the server gave it up');
+    this.#failure ??= { reason: conflict ?? 'statementFailed', why: `A statement failed on ${name}`, cause };
+    if (state === 'failed' && !fatal) return;
+    this.#lost = true;
+    if (state === 'escaped') tx.markEscaped(this.name, cause);
+    else tx.markRollback(this.#failure);
+    if (fatal) {
+      connection.destroy();
+      this.letGo(cause);
+    }
+  }
+
+  #afterFailure(): TransactionStateError {
+    const cause = this.#failure?.cause;
+    const why = `the transaction cannot go on there after this failure: ${messageOf(cause)}`;
+    return new TransactionStateError(`run a statement on ${JSON.stringify(this.name)}`, this.tx.status, why, cause);
+  }
+
+  #interrupted(connection: Connection): Error {
+    if (connection.state === 'escaped') this.tx.markEscaped(this.name, undefined);
+    return this.#tooLate();
+  }
+
+  #tooLate(): Error {
+    const { tx } = this;
+    return tx.doom ? tx.error : new TransactionStateError('run a statement', tx.status, 'its transaction is over.');
+  }
+}
+
+/** A silent server would cost the whole limit again on each connection. */
+function isLate(error: unknown): boolean {
+  return error instanceof UnanimError && error.code === 'STEP_TIMEOUT';
+}

@@ -1,0 +1,243 @@
+// The datasources of a manager by name, and their coming, changing and going.
+import { reconfigured } from '../config/load.js';
+import type { DatasourceConfig, DescriptorContext, DriverName, Problem } from '../config/model.js';
+import { canonicalName, nearest } from '../config/names.js';
+import { sleep } from '../coordinator/clock.js';
+import type { Coordinator } from '../coordinator/coordinator.js';
+import type { RunningTransaction } from '../coordinator/transaction.js';
+import type { Driver } from '../drivers/driver.js';
+import { ConfigError, messageOf, UnanimError } from '../errors.js';
+import { Backend } from './backend.js';
+import type { Context } from './context.js';
+import { PooledDatasource, type Slot } from './datasource.js';
+
+const drainPollMs = 50;
+
+interface Entry extends Slot {
+  datasource: PooledDatasource;
+}
+
+export interface RegistryOptions {
+  readonly context: Context;
+  readonly coordinator: Coordinator;
+  readonly descriptorContext: DescriptorContext;
+  readonly loadDriver: (name: DriverName) => Promise<Driver>;
+}
+
+export class Registry {
+  /** Why a descriptor's datasource is not there. Looking it up throws the reason. */
+  problems: readonly Problem[] = [];
+  /** Told when a borrower of any pool has begun a wait that only a release can end. */
+  onWait: (() => void) | undefined;
+  /** Those that are being drained too. */
+  readonly backends = new Set<Backend>();
+  readonly #options: RegistryOptions;
+  /** By canonical name and alias. One that was removed stays until its name is taken, so that handles can revive. */
+  readonly #entries = new Map<string, Entry>();
+  #changing: Promise<unknown> = Promise.resolve();
+  #closed = false;
+
+  constructor(options: RegistryOptions) {
+    this.#options = options;
+  }
+
+  get datasources(): PooledDatasource[] {
+    return [...new Set(this.#entries.values())].flatMap((entry) => (entry.lastUsers ? [] : [entry.datasource]));
+  }
+
+  has(name: string): boolean {
+    return this.#live(name) !== undefined;
+  }
+
+  get(name: string): PooledDatasource {
+    const key = canonicalName(String(name));
+    const entry = this.#entries.get(key);
+    if (entry && (!entry.lastUsers || entry.lastUsers.has(this.#options.coordinator.caller as RunningTransaction))) {
+      return entry.datasource;
+    }
+    const problem = this.problems.find((p) => p.severity === 'error' && canonicalName(p.datasource ?? '') === key);
+    if (problem)
+      throw new ConfigError(
+        `Datasource ${JSON.stringify(name)} is not available. ${problem.message}`,
+        problem.fix ?? '',
+        problem,
+      );
+    const names = this.datasources.map((datasource) => datasource.name);
+    const guess = nearest(key, names);
+    const known =
+      names.length > 0
+        ? `There are: ${names.map((each) => JSON.stringify(each)).join(', ')}.`
+        : 'Add it under `datasources`.';
+    throw new ConfigError(
+      `There is no datasource ${JSON.stringify(name)}.`,
+      guess ? `Did you mean ${JSON.stringify(guess)}?` : known,
+    );
+  }
+
+  /** Gives a backend its names, with no check of its server. */
+  place(backend: Backend): PooledDatasource {
+    const former = this.#entries.get(canonicalName(backend.name));
+    const entry = former?.datasource.name === backend.name ? former : this.#newEntry(backend);
+    entry.backend = backend;
+    entry.lastUsers = undefined;
+    backend.pools.onWait = () => this.onWait?.();
+    this.backends.add(backend);
+    this.#name(entry);
+    return entry.datasource;
+  }
+
+  /** Checks the server, makes the decision table of a last resource, and fills the pool. One that is down is a warning. */
+  async start(backend: Backend): Promise<void> {
+    const { coordinator, context } = this.#options;
+    try {
+      await backend.check();
+      if (backend.isPlace) await backend.table(coordinator.log);
+    } catch (error) {
+      if (error instanceof ConfigError || this.#closed) throw error;
+      context.logger.warn(
+        { datasource: backend.name, error: messageOf(error) },
+        'The database cannot be reached. It is tried again at each use.',
+      );
+    }
+    backend.pools.get(undefined, true);
+  }
+
+  add(config: DatasourceConfig): Promise<PooledDatasource> {
+    return this.#inTurn(() => this.#add(config, undefined));
+  }
+
+  /** Adds it, or changes the datasource of that name. If it rejects, the old one keeps running. */
+  deploy(config: DatasourceConfig): Promise<PooledDatasource> {
+    return this.#inTurn(() => this.#deploy(config));
+  }
+
+  /** Resolves once the transactions that were running have ended, and the pools are closed. */
+  async remove(name: string): Promise<void> {
+    const { draining } = await this.#inTurn(async () => {
+      const entry = this.#live(name) ?? this.#live(this.get(name).name);
+      if (!entry) return { draining: undefined };
+      this.#refuseIfLog(entry.backend, 'removed');
+      const lastUsers = new Set(this.#options.coordinator.running);
+      entry.lastUsers = lastUsers;
+      return { draining: this.#retire(entry.backend, lastUsers) };
+    });
+    await draining;
+  }
+
+  /** True if no table holds a finished decision of this process. */
+  async stopTables(): Promise<boolean> {
+    this.#closed = true;
+    return (await Promise.all([...this.backends].map((backend) => backend.stopTable()))).every(Boolean);
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.all([...this.backends].map((backend) => backend.close()));
+  }
+
+  async #deploy(config: DatasourceConfig): Promise<PooledDatasource> {
+    const entry = this.#live(config.name);
+    if (entry?.datasource.name !== config.name) return this.#add(config, undefined);
+    const old = entry.backend;
+    const { driver, kind, unlogged } = old.config;
+    if (config.driver === driver && config.kind === kind && config.unlogged === unlogged) {
+      this.#refuseTakenNames(config, entry);
+      await old.apply(config);
+      this.#name(entry);
+    } else {
+      this.#refuseIfLog(old, 'given another driver or kind');
+      await this.#add(config, entry);
+      void this.#retire(old, new Set(this.#options.coordinator.running));
+    }
+    return entry.datasource;
+  }
+
+  async #add(config: DatasourceConfig, replaced: Entry | undefined): Promise<PooledDatasource> {
+    const { context, loadDriver } = this.#options;
+    this.#refuseTakenNames(config, replaced);
+    const backend = new Backend(config, await loadDriver(config.driver), context, false);
+    this.backends.add(backend);
+    try {
+      this.#refuseIfClosed();
+      await this.start(backend);
+      this.#refuseIfClosed();
+    } catch (error) {
+      this.backends.delete(backend);
+      await backend.close();
+      throw error;
+    }
+    return this.place(backend);
+  }
+
+  async #retire(backend: Backend, users: Set<RunningTransaction>): Promise<void> {
+    const { coordinator, context } = this.#options;
+    for (const tx of users) {
+      // A status lags behind `running` while recovery has its first try at what the transaction left.
+      while (!['committed', 'rolledBack', 'unknown'].includes(tx.status) && !coordinator.stopping)
+        await sleep(context.clock, drainPollMs);
+      users.delete(tx);
+    }
+    await backend.pools.end('drain');
+    await backend.stopTable();
+    await backend.close();
+    this.backends.delete(backend);
+  }
+
+  #newEntry(backend: Backend): Entry {
+    const { coordinator, descriptorContext } = this.#options;
+    const slot: Slot = {
+      backend,
+      lastUsers: undefined,
+      reconfigure: (settings) =>
+        this.#inTurn(async () => {
+          if (slot.lastUsers)
+            throw new UnanimError('CLOSED', `Datasource ${JSON.stringify(backend.name)} was removed.`);
+          await this.#deploy(reconfigured(slot.backend.config, settings, descriptorContext));
+        }),
+    };
+    return Object.assign(slot, { datasource: new PooledDatasource(coordinator, slot) });
+  }
+
+  #name(entry: Entry): void {
+    for (const [key, named] of this.#entries) if (named === entry) this.#entries.delete(key);
+    const { name, aliases } = entry.backend.config;
+    for (const each of [name, ...aliases]) this.#entries.set(canonicalName(each), entry);
+  }
+
+  #live(name: string): Entry | undefined {
+    const entry = this.#entries.get(canonicalName(String(name)));
+    return entry?.lastUsers ? undefined : entry;
+  }
+
+  #refuseTakenNames(config: DatasourceConfig, own: Entry | undefined): void {
+    for (const name of [config.name, ...config.aliases]) {
+      if ((this.#live(name) ?? own) === own && !this.#options.coordinator.resources.has(name)) continue;
+      throw new ConfigError(
+        `The name ${JSON.stringify(name)} is already taken.`,
+        'Choose another name, or remove that one first.',
+        config.source,
+      );
+    }
+  }
+
+  #refuseIfLog(backend: Backend, what: string): void {
+    if (!backend.holdsLog) return;
+    throw new ConfigError(
+      `Datasource ${JSON.stringify(backend.name)} holds the log, so it cannot be ${what}.`,
+      'Restart with the new settings.',
+    );
+  }
+
+  #refuseIfClosed(): void {
+    if (this.#closed) throw new UnanimError('CLOSED', 'The manager is closed.');
+  }
+
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.#changing.then(() => {
+      this.#refuseIfClosed();
+      return this.#options.coordinator.outside(work);
+    });
+    this.#changing = result.catch(() => {});
+    return result;
+  }
+}

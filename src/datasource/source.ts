@@ -1,0 +1,67 @@
+// How a datasource's settings become connections.
+import type { CredentialsProvider, DatasourceConfig } from '../config/model.js';
+import type { Connection, Driver } from '../drivers/driver.js';
+import { UnanimError } from '../errors.js';
+import { Connector } from '../pool/connector.js';
+import type { ConnectionSource } from '../pool/contract.js';
+import type { Context } from './context.js';
+
+export interface Route {
+  readonly config: DatasourceConfig;
+  readonly driver: Driver;
+  readonly login: CredentialsProvider;
+  readonly service: boolean;
+  /** Rejects while the server is not known to be fit for the datasource. */
+  readonly check?: (() => Promise<void>) | undefined;
+}
+
+export interface Supplier {
+  readonly source: ConnectionSource<Connection>;
+  readonly connector: Connector<Connection>;
+}
+
+/** Only a datasource that never joins a transaction, and names one host, may be meant for a replica. */
+export function needsPrimary(config: DatasourceConfig): boolean {
+  return config.kind !== 'none' || config.endpoints.length > 1;
+}
+
+export function supplierOf({ config, driver, login, service, check }: Route, context: Context): Supplier {
+  const { owner, logger, clock } = context;
+  const requirePrimary = (connection: Connection) => {
+    if (connection.server.writable || !needsPrimary(config)) return;
+    const fix = 'Name the primary among the hosts, or make a datasource for a replica kind "none"';
+    throw new UnanimError('NOT_PRIMARY', `The server is read-only. ${fix}`);
+  };
+  const source: ConnectionSource<Connection> = {
+    async connect(endpoint, signal) {
+      const connection = await driver.connect({ config, endpoint, credentials: await login(), owner, service, signal });
+      const onAbort = () => connection.destroy();
+      signal.addEventListener('abort', onAbort);
+      try {
+        signal.throwIfAborted();
+        requirePrimary(connection);
+        await check?.();
+        // Also for unanim's own sessions: it may choose the schema or the role that the decision table is under.
+        for (const sql of config.initSql) await connection.query(sql);
+        if (connection.state !== 'idle') throw new UnanimError('CONFIG', 'initSql left a transaction open.');
+      } catch (error) {
+        connection.destroy();
+        throw error;
+      } finally {
+        signal.removeEventListener('abort', onAbort);
+      }
+      connection.onWarning = (message) => logger.warn({ datasource: config.name }, message);
+      return connection;
+    },
+    async validate(connection) {
+      const { validationSql } = config.pool;
+      await (validationSql === undefined ? connection.ping() : connection.query(validationSql));
+      requirePrimary(connection);
+      if (connection.state !== 'idle') throw new UnanimError('CONFIG', 'validationSql left a transaction open.');
+    },
+    isPermanent: (error) => driver.classify(error) === 'login',
+  };
+  const { endpoints, selectHosts, pool } = config;
+  const connector = new Connector({ endpoints, selectHosts, connectTimeoutMs: pool.connectTimeoutMs, source, clock });
+  return { source, connector };
+}
