@@ -1,0 +1,242 @@
+// One recovery pass.
+//
+// 1. List the decisions, then the prepared branches of every datasource and resource.
+// 2. Leave a transaction to its owner while that may be alive and has not had `graceMs`.
+// 3. Without a listed decision, fence the transaction in every place that could hold one. The answer is a commit that
+//    was already there, or an abort that now stands for good. A place that cannot be asked leaves it in doubt.
+// 4. Finish its branches that way. A pending decision waits for what it names.
+// 5. Drop a listed decision once each of its branches is known to be finished as decided.
+import type { LoggedBranch, OwnerState, Verdict } from '../coordinator/decision-log.js';
+import type { Finish } from '../coordinator/recoverable.js';
+import { parseXid } from '../coordinator/xid.js';
+import { messageOf } from '../errors.js';
+import type { Gate } from './gate.js';
+import { outcomeOf } from './outcomes.js';
+import { type DoubtReason, emptyReport, type RecoveredBranch, type RecoveryReport } from './report.js';
+import { type Case, type Found, type Held, survey } from './survey.js';
+import { isSameBoot, type Settled, sweep } from './sweep.js';
+import { Verdicts } from './verdict.js';
+import type { World } from './world.js';
+
+const casesAtOnce = 32;
+
+export interface PassOptions {
+  /** Changes nothing, and reports what a pass would do now. */
+  readonly dryRun?: boolean | undefined;
+  readonly onProgress?: ((done: number, total: number) => void) | undefined;
+}
+
+export interface PassResult {
+  readonly report: RecoveryReport;
+  /** The time until a transaction that was left to its owner may be taken over. */
+  readonly dueInMs: number;
+}
+
+export class Pass {
+  readonly #world: World;
+  readonly #gate: Gate;
+  readonly #options: PassOptions;
+  readonly #stopped: () => boolean;
+  readonly #report = emptyReport();
+  readonly #states = new Map<string, Promise<OwnerState>>();
+  readonly #settled: Settled[] = [];
+  #dueInMs = Infinity;
+
+  constructor(world: World, gate: Gate, options: PassOptions, stopped: () => boolean) {
+    this.#world = world;
+    this.#gate = gate;
+    this.#options = options;
+    this.#stopped = stopped;
+  }
+
+  async run(hasOwnWork: boolean): Promise<PassResult> {
+    const { log } = this.#world;
+    const report = this.#report;
+    const wasRunning = this.#world.watchRunning();
+    try {
+      const seen = await survey(this.#world, hasOwnWork);
+      const verdicts = new Verdicts(this.#world, seen.places);
+      report.unreachable.push(...seen.unreachable);
+      for (const found of seen.foreign) report.foreign.push(this.#describe(found));
+
+      const cases = [...seen.cases.values()].filter(({ id, owner }) => owner !== log.owner || !wasRunning(id));
+      for (const { owner } of cases) if (owner !== log.owner) void this.#stateOf(owner);
+      const queue = cases.values();
+      let done = 0;
+      const work = async () => {
+        for (const each of queue) {
+          if (this.#stopped()) return;
+          await this.#resolve(each, verdicts).catch((error) => this.#doubt(each, 'undecidable', messageOf(error)));
+          this.#options.onProgress?.(++done, cases.length);
+        }
+      };
+      await Promise.all(Array.from({ length: Math.min(casesAtOnce, cases.length) }, work));
+      await sweep(this.#settled, seen.scans, {
+        report,
+        dryRun: this.#options.dryRun ?? false,
+        canDeliver: this.#world.peers() !== undefined,
+        ownerIsDone: (each) => this.#ownerIsDone(each),
+        describe: (each, branch) => this.#describeLogged(each, branch),
+      });
+      return { report, dueInMs: this.#dueInMs };
+    } finally {
+      this.#gate.endPass(report.unreachable.length === 0);
+      await log.release();
+    }
+  }
+
+  async #resolve(each: Case, verdicts: Verdicts): Promise<void> {
+    const { dryRun } = this.#options;
+    if (each.listed?.decision.heuristic) {
+      this.#report.heuristic.push({ transactionId: each.id, branches: each.listed.decision.heuristic });
+    }
+    if (!(await this.#mayTakeOver(each))) return;
+
+    let held = each.listed ?? (await (dryRun ? verdicts.peek(each.id) : verdicts.fence(each.id)));
+    if (held?.decision.verdict === 'pending') {
+      held = await this.#askDecider(each, held);
+      if (!held) return;
+    }
+    const verdict = held?.decision.verdict === 'commit' ? 'commit' : 'abort';
+    // A resource goes on listing a branch that it ended the wrong way, until it is told to forget it.
+    const overruled = held?.decision.heuristic?.filter(({ outcome }) => outcome !== outcomeOf(verdict)) ?? [];
+    const found = each.found.filter(
+      (one) => one.scan.server || !overruled.some((r) => r.resource === one.recoverable.name),
+    );
+    const list = this.#report[verdict === 'commit' ? 'committed' : 'rolledBack'];
+    const ended = new Map<string, Finish>();
+    if (dryRun || !held) {
+      for (const one of found) list.push(this.#describe(one));
+      if (held) this.#settled.push({ case: each, held, verdict, ended });
+      return;
+    }
+
+    if (verdict === 'commit') held = await this.#pin(held, found);
+    if (!held) return this.#lookAgain(each);
+    const finish = async (branch: RecoveredBranch, work: () => Promise<Finish>) => {
+      try {
+        const answer = await work();
+        ended.set(branch.xid, answer);
+        if (answer === outcomeOf(verdict)) list.push(branch);
+      } catch (error) {
+        this.#report.inDoubt.push({
+          ...branch,
+          transactionId: each.id,
+          decision: verdict,
+          reason: 'finishFailed',
+          why: messageOf(error),
+        });
+      }
+    };
+    const peers = this.#world.peers();
+    await Promise.all([
+      ...found.map((one) => finish(this.#describe(one), () => one.recoverable.finish(one.branch, verdict))),
+      ...held.decision.branches.flatMap((branch) =>
+        branch.remote && peers
+          ? finish(this.#describeLogged(each, branch), () => peers.deliver(branch, verdict, each.id))
+          : [],
+      ),
+    ]);
+    this.#settled.push({ case: each, held, verdict, ended });
+  }
+
+  async #mayTakeOver(each: Case): Promise<boolean> {
+    const { log, graceMs } = this.#world;
+    const ageMs = Math.max(this.#gate.ageOf(each.id), ...each.found.map(({ branch }) => branch.ageMs ?? 0));
+    if (each.owner === log.owner) return true;
+    const state = await this.#stateOf(each.owner);
+    const waitMs = this.#gate.waitMs(state, ageMs);
+    if (waitMs === 0) return true;
+    if (each.found.length === 0) return false;
+    this.#dueInMs = Math.min(this.#dueInMs, waitMs);
+    if (ageMs < graceMs) this.#report.waiting.push(...each.found.map((one) => this.#describe(one)));
+    else
+      this.#doubt(each, 'ownerAlive', `Process ${each.owner} holds its log file. If it is frozen, wake it or end it.`);
+    return false;
+  }
+
+  async #askDecider(each: Case, { store, decision }: Held): Promise<Held | undefined> {
+    const { awaits } = decision;
+    const peers = this.#world.peers();
+    if (!awaits || 'lastResource' in awaits) {
+      const why =
+        `Only ${JSON.stringify(awaits?.lastResource)}, which keeps no decision table, knows the outcome. ` +
+        `See whether its work is there, then run: unanim resolve ${each.id} --commit or --rollback`;
+      return void this.#doubt(each, 'lastResource', why, decision);
+    }
+    let verdict: Verdict;
+    try {
+      if (!peers) throw new Error('this process has no `cluster` setting to ask it by');
+      if (this.#options.dryRun) throw new Error('a dry run does not ask it');
+      verdict = await peers.ask(awaits.superior);
+    } catch (error) {
+      return void this.#doubt(
+        each,
+        'superior',
+        `It waits for the verdict of ${awaits.superior}: ${messageOf(error)}`,
+        decision,
+      );
+    }
+    const amended = await store.amend(decision, { ...decision, verdict });
+    return amended ? { store, decision: amended } : void this.#lookAgain(each);
+  }
+
+  /** Notes in the decision which branches are about to be committed by a server whose OK may be false. */
+  async #pin(held: Held, found: readonly Found[]): Promise<Held | undefined> {
+    const branches = new Map(held.decision.branches.map((branch) => [branch.xid, branch]));
+    let changed = false;
+    for (const { recoverable, scan, branch } of found) {
+      const logged = branches.get(branch.xid) ?? { resource: recoverable.name, xid: branch.xid };
+      if (scan.boot === undefined || (logged.keepDuringBoot && isSameBoot(logged.keepDuringBoot, scan.boot))) continue;
+      branches.set(branch.xid, { server: scan.server, ...logged, keepDuringBoot: scan.boot });
+      changed = true;
+    }
+    if (!changed) return held;
+    const decision = await held.store.amend(held.decision, { ...held.decision, branches: [...branches.values()] });
+    return decision && { store: held.store, decision };
+  }
+
+  /** An owner that lost the answer to its commit reads the decision to tell its caller the truth. */
+  async #ownerIsDone({ id, owner }: Case): Promise<boolean> {
+    if (owner === this.#world.log.owner) return true;
+    const state = await this.#stateOf(owner);
+    return state === 'dead' || (state !== 'present' && this.#gate.ageOf(id) >= this.#world.graceMs);
+  }
+
+  /** Its decision was changed by someone else in the middle of this pass. */
+  #lookAgain(each: Case): void {
+    this.#dueInMs = 0;
+    this.#report.waiting.push(...each.found.map((one) => this.#describe(one)));
+  }
+
+  #stateOf(owner: string): Promise<OwnerState> {
+    const state = this.#states.get(owner) ?? this.#gate.stateOf(owner).catch((): OwnerState => 'unknown');
+    this.#states.set(owner, state);
+    return state;
+  }
+
+  #doubt(each: Case, reason: DoubtReason, why: string, decision = each.listed?.decision): void {
+    const branches =
+      each.found.length > 0
+        ? each.found.map((one) => this.#describe(one))
+        : (decision?.branches ?? []).map((branch) => this.#describeLogged(each, branch));
+    for (const branch of branches) {
+      this.#report.inDoubt.push({ ...branch, transactionId: each.id, decision: decision?.verdict, reason, why });
+    }
+  }
+
+  #describe({ recoverable, branch }: Found): RecoveredBranch {
+    const { xid } = branch;
+    const transactionId = parseXid(xid)?.transactionId;
+    return {
+      resource: recoverable.name,
+      xid,
+      transactionId,
+      ageMs: Math.round(branch.ageMs ?? this.#gate.ageOf(transactionId ?? xid)),
+    };
+  }
+
+  #describeLogged({ id }: Case, { resource, xid }: LoggedBranch): RecoveredBranch {
+    return { resource, xid, transactionId: id, ageMs: Math.round(this.#gate.ageOf(id)) };
+  }
+}

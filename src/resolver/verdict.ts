@@ -1,0 +1,73 @@
+// Finds the decision of a transaction, or makes one impossible.
+import type { DecisionStore, Place } from '../coordinator/decision-log.js';
+import { parseTransactionId } from '../coordinator/xid.js';
+import { messageOf, UnanimError } from '../errors.js';
+import type { Held } from './survey.js';
+import type { World } from './world.js';
+
+/**
+ * An owner lists a place before it prepares a branch that the place will decide. So the list is whole for a
+ * transaction only if it is read after a branch was seen prepared: make one of these for each such sighting.
+ */
+export class Verdicts {
+  readonly #world: World;
+  readonly #placesOf = new Map<string, Promise<Place[]>>();
+  #stores: Promise<ReadonlyMap<string, DecisionStore>> | undefined;
+
+  /** `stores` are the places that can be reached, if the caller knows them. */
+  constructor(world: World, stores?: ReadonlyMap<string, DecisionStore>) {
+    this.#world = world;
+    this.#stores = stores && Promise.resolve(stores);
+  }
+
+  /** Fences the transaction everywhere. Gives an abort only if every place did. */
+  async fence(transactionId: string): Promise<Held> {
+    return (await this.#ask(transactionId, (store) => store.fence(transactionId))) as Held;
+  }
+
+  /** Changes nothing, so `undefined` proves nothing. */
+  peek(transactionId: string): Promise<Held | undefined> {
+    return this.#ask(transactionId, (store) => store.peek(transactionId));
+  }
+
+  async #ask(
+    id: string,
+    read: (store: DecisionStore) => Promise<Held['decision'] | undefined>,
+  ): Promise<Held | undefined> {
+    const { log } = this.#world;
+    const parts = parseTransactionId(id);
+    if (parts?.logId !== log.id)
+      throw new UnanimError('FOREIGN', `${JSON.stringify(id)} is not a transaction of this log.`);
+    const listing = this.#placesOf.get(parts.owner) ?? log.placesOf(parts.owner);
+    this.#placesOf.set(parts.owner, listing);
+
+    let gap: Error | undefined;
+    for (const place of await listing) {
+      if (place.id === log.id) continue;
+      try {
+        const store = await this.#storeOf(place);
+        const decision = await read(store);
+        if (decision && decision.verdict !== 'abort') return { store, decision };
+      } catch (cause) {
+        const where = `Its decision may be in datasource ${JSON.stringify(place.datasource)}`;
+        gap ??= new UnanimError('UNDECIDABLE', `${where}: ${messageOf(cause)}`, { cause });
+      }
+    }
+    const decision = await read(log);
+    if (gap && (!decision || decision.verdict === 'abort')) throw gap;
+    return decision && { store: log, decision };
+  }
+
+  async #storeOf(place: Place): Promise<DecisionStore> {
+    this.#stores ??= Promise.allSettled(this.#world.places().map((source) => source.open())).then(
+      (all) => new Map(all.flatMap((one) => (one.status === 'fulfilled' ? [[one.value.id, one.value.store]] : []))),
+    );
+    const store = (await this.#stores).get(place.id);
+    if (store) return store;
+    throw new Error(
+      this.#world.places().some(({ datasource }) => datasource === place.datasource)
+        ? 'it cannot be reached, or its decision table is not the one that was used.'
+        : 'it is not configured here as kind "local". Add it to the settings.',
+    );
+  }
+}
