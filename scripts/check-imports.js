@@ -10,6 +10,7 @@ const layers = [
   'src/operations.ts',
   'src/adapters/',
   'src/manager.ts',
+  'src/parts.ts',
   'src/cluster/',
   'src/resolver/',
   'src/datasource/',

@@ -1,0 +1,178 @@
+// Wires the parts of a manager together, and takes them apart again.
+import { shielded } from './config/logger.js';
+import type { DriverName, ManagerConfig } from './config/model.js';
+import { type Clock, systemClock } from './coordinator/clock.js';
+import { Coordinator } from './coordinator/coordinator.js';
+import type { DecisionLog } from './coordinator/decision-log.js';
+import { Events, type TransactionEvents } from './coordinator/events.js';
+import { isTwoPhase, recoverableOf } from './coordinator/resource.js';
+import { randomId } from './coordinator/xid.js';
+import { Backend } from './datasource/backend.js';
+import type { Context } from './datasource/context.js';
+import { Registry } from './datasource/registry.js';
+import type { Driver } from './drivers/driver.js';
+import { loadDriver } from './drivers/load.js';
+import { ConfigError, messageOf, UnanimError } from './errors.js';
+import type { Disk } from './log/file/disk.js';
+import type { RecoveryReport } from './resolver/report.js';
+import { Resolver } from './resolver/resolver.js';
+import type { Peers, World } from './resolver/world.js';
+
+export interface ManagerEvents extends TransactionEvents {
+  /** A recovery pass has ended. */
+  recovery: RecoveryReport;
+}
+
+/** What a simulation replaces, and what an operator's command asks for. */
+export interface Environment {
+  readonly clock?: Clock;
+  readonly loadDriver?: (name: DriverName) => Promise<Driver>;
+  readonly disk?: Disk;
+  readonly owner?: string;
+  /** Creates and changes nothing in the log or the databases. */
+  readonly observer?: boolean;
+}
+
+export class Parts {
+  readonly config: ManagerConfig;
+  readonly log: DecisionLog;
+  readonly events: Events<ManagerEvents>;
+  readonly coordinator: Coordinator;
+  readonly registry: Registry;
+  readonly resolver: Resolver;
+  /** Set where there is a channel. */
+  peers: Peers | undefined;
+  /** Run at `close`, last first, after the transactions and recovery have ended. */
+  readonly #closers: (() => unknown)[] = [];
+  #closing: Promise<void> | undefined;
+
+  /** Opens the log. No other server is touched until `start`. */
+  static async assemble(given: ManagerConfig, environment: Environment = {}): Promise<Parts> {
+    const config = { ...given, logger: shielded(given.logger) };
+    const { clock = systemClock, owner = randomId(), observer = false } = environment;
+    const load = environment.loadDriver ?? loadDriver;
+    const { logger, stepTimeoutMs } = config;
+    let parts: Parts | undefined;
+    const hasOtherDecider = () =>
+      parts ? parts.#hasOtherDecider() : config.datasources.some(({ kind }) => kind === 'local');
+    const context: Context = { owner, clock, logger, stepTimeoutMs, observer, hasOtherDecider };
+    const home = 'datasource' in config.log ? config.log.datasource : undefined;
+    const backends = await Promise.all(
+      config.datasources.map(async (each) => new Backend(each, await load(each.driver), context, each.name === home)),
+    );
+    let log: DecisionLog | undefined;
+    try {
+      log = await openLog(config, backends, context, environment.disk);
+      parts = new Parts(config, context, log, load);
+      for (const backend of backends) parts.registry.place(backend);
+      return parts;
+    } catch (error) {
+      await log?.close(true);
+      await Promise.all(backends.map((backend) => backend.close()));
+      throw error;
+    }
+  }
+
+  private constructor(config: ManagerConfig, context: Context, log: DecisionLog, load: typeof loadDriver) {
+    const { clock, logger, stepTimeoutMs } = context;
+    const { timeoutMs, resources, descriptorContext } = config;
+    this.config = config;
+    this.log = log;
+    this.events = new Events(logger);
+    this.resolver = new Resolver(this.#world(context));
+    this.resolver.onPass = (report) => this.events.emit('recovery', report);
+    const { events, resolver: recovery } = this;
+    this.coordinator = new Coordinator({ log, clock, logger, events, recovery, stepTimeoutMs, timeoutMs, resources });
+    this.registry = new Registry({ context, coordinator: this.coordinator, descriptorContext, loadDriver: load });
+    this.registry.problems = config.problems;
+    const taken = config.datasources.find(({ name }) => this.coordinator.resources.has(name));
+    if (taken) {
+      const problem = `A resource and a datasource are both named ${JSON.stringify(taken.name)}.`;
+      throw new ConfigError(problem, 'Give each its own name.', { path: 'resources' });
+    }
+  }
+
+  /** Checks the servers, fills the pools, and recovers: once now, and then in the background. */
+  async start(): Promise<void> {
+    const { config, registry } = this;
+    for (const { severity, message, ...where } of config.problems)
+      config.logger[severity === 'info' ? 'info' : 'warn'](where, message);
+    await Promise.all([...registry.backends].map((backend) => registry.start(backend)));
+    await this.resolver.start();
+  }
+
+  onClose(closer: () => unknown): void {
+    this.#closers.push(closer);
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.coordinator.outside(async () => {
+      await this.coordinator.close(this.config.closeTimeoutMs);
+      await this.resolver.close();
+      for (const closer of this.#closers.reverse()) await closer();
+      const swept = await this.registry.stopTables();
+      await this.log.close(swept && this.resolver.untroubled);
+      await this.registry.close();
+    });
+    return this.#closing;
+  }
+
+  #hasOtherDecider(): boolean {
+    for (const { config } of this.registry.backends) if (config.kind === 'local') return true;
+    for (const resource of this.coordinator.resources.values()) if (!isTwoPhase(resource)) return true;
+    return false;
+  }
+
+  #world({ clock, logger, stepTimeoutMs }: Context): World {
+    const { log } = this;
+    return {
+      log,
+      clock,
+      logger,
+      ...this.config.recovery,
+      watchRunning: () => this.coordinator.watchRunning(),
+      peers: () => this.peers,
+      sites: () => [
+        ...[...this.registry.backends].flatMap(({ recoverable, config }) =>
+          recoverable ? { recoverable, ownOnly: !config.recover } : [],
+        ),
+        ...[...this.coordinator.resources.values()]
+          .filter(isTwoPhase)
+          .map((resource) => ({ recoverable: recoverableOf(resource, { clock, stepTimeoutMs }), ownOnly: false })),
+      ],
+      places: () =>
+        [...this.registry.backends]
+          .filter((backend) => backend.isPlace)
+          .map((backend) => ({
+            datasource: backend.name,
+            open: () => backend.table(log).then((store) => ({ id: store.site.id, store })),
+          })),
+    };
+  }
+}
+
+async function openLog(
+  config: ManagerConfig,
+  backends: Backend[],
+  context: Context,
+  disk?: Disk,
+): Promise<DecisionLog> {
+  const { owner, clock, logger, observer } = context;
+  if ('dir' in config.log) {
+    const { openFileLog } = await import('./log/file/file-log.js');
+    return openFileLog({ dir: config.log.dir, owner, clock, logger, disk, observer });
+  }
+  const home = backends.find(({ holdsLog }) => holdsLog) as Backend;
+  try {
+    if (!observer) await home.check();
+    return await home.openLog(config.log.createTable);
+  } catch (cause) {
+    if (cause instanceof ConfigError) throw cause;
+    throw new UnanimError(
+      'LOG_UNAVAILABLE',
+      `The log in datasource ${JSON.stringify(home.name)} cannot be opened: ${messageOf(cause)}\n` +
+        'See that this database is up, and that its user may read and write the table unanim_decisions.',
+      { cause },
+    );
+  }
+}
