@@ -1,4 +1,6 @@
 // Wires the parts of a manager together, and takes them apart again.
+import type { ChannelOptions } from './cluster/channel.js';
+import type { Channel } from './cluster/contract.js';
 import { shielded } from './config/logger.js';
 import type { DriverName, ManagerConfig } from './config/model.js';
 import { type Clock, systemClock } from './coordinator/clock.js';
@@ -28,6 +30,7 @@ export interface Environment {
   readonly clock?: Clock;
   readonly loadDriver?: (name: DriverName) => Promise<Driver>;
   readonly disk?: Disk;
+  readonly openChannel?: (options: ChannelOptions) => Promise<Channel>;
   readonly owner?: string;
   /** Creates and changes nothing in the log or the databases. */
   readonly observer?: boolean;
@@ -40,10 +43,12 @@ export class Parts {
   readonly coordinator: Coordinator;
   readonly registry: Registry;
   readonly resolver: Resolver;
-  /** Set where there is a channel. */
+  /** Both are set by `start`, where there is a cluster. */
+  channel: Channel | undefined;
   peers: Peers | undefined;
   /** Run at `close`, last first, after the transactions and recovery have ended. */
   readonly #closers: (() => unknown)[] = [];
+  #openChannel: Environment['openChannel'];
   #closing: Promise<void> | undefined;
 
   /** Opens the log. No other server is touched until `start`. */
@@ -64,6 +69,7 @@ export class Parts {
     try {
       log = await openLog(config, backends, context, environment.disk);
       parts = new Parts(config, context, log, load);
+      parts.#openChannel = environment.openChannel;
       for (const backend of backends) parts.registry.place(backend);
       return parts;
     } catch (error) {
@@ -98,6 +104,7 @@ export class Parts {
     for (const { severity, message, ...where } of config.problems)
       config.logger[severity === 'info' ? 'info' : 'warn'](where, message);
     await Promise.all([...registry.backends].map((backend) => registry.start(backend)));
+    await this.#joinCluster();
     await this.resolver.start();
   }
 
@@ -115,6 +122,26 @@ export class Parts {
       await this.registry.close();
     });
     return this.#closing;
+  }
+
+  async #joinCluster(): Promise<void> {
+    const { config, log, coordinator } = this;
+    if (!config.cluster) return;
+    const open = this.#openChannel ?? (await import('./cluster/channel.js')).openChannel;
+    const { clock, logger } = coordinator;
+    const checkDescriptor = () => {
+      throw new UnanimError('UNSUPPORTED', 'This manager cannot deploy descriptors.');
+    };
+    const channel = await open({
+      config: config.cluster,
+      id: log.owner,
+      logId: log.id,
+      clock,
+      logger,
+      checkDescriptor,
+    });
+    this.channel = channel;
+    this.onClose(() => channel.close());
   }
 
   #hasOtherDecider(): boolean {

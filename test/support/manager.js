@@ -1,0 +1,45 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, beforeAll, onTestFinished } from 'vitest';
+import { TransactionManager } from '../../src/index.js';
+import { startMariadb, startPostgres } from './servers.js';
+
+/** PostgreSQL and MariaDB for one test file, each started with the options under its name. */
+export function useServers(options = {}) {
+  const servers = {};
+  beforeAll(async () => {
+    [servers.postgres, servers.mariadb] = await Promise.all([
+      startPostgres(options.postgres),
+      startMariadb(options.mariadb),
+    ]);
+  });
+  afterAll(() => Promise.all(Object.values(servers).map((server) => server.stop())));
+  return servers;
+}
+
+/** A new database with the table `entries (id)`. `ids()` gives its committed rows. */
+export async function newDatabase(server, options) {
+  const database = await server.createDatabase(options);
+  await database.query('create table entries (id int primary key)');
+  const ids = async () => (await database.query('select id from entries order by id')).map(({ id }) => id);
+  return { ...database, ids };
+}
+
+/** A folder that goes when the test ends. A concurrent test passes the `onTestFinished` of its context. */
+export function newFolder(finished = onTestFinished) {
+  const dir = mkdtempSync(join(tmpdir(), 'unanim-test-'));
+  finished(() => rmSync(dir, { recursive: true, force: true }));
+  return dir;
+}
+
+/** A manager that closes when the test ends, by default on a new log folder. `tm.logged` holds its log lines. */
+export async function openManager(settings, finished = onTestFinished) {
+  const logged = [];
+  const method = (level) => (fields, message) => logged.push({ level, ...fields, message });
+  const logger = Object.fromEntries(['debug', 'info', 'warn', 'error'].map((level) => [level, method(level)]));
+  const log = settings.log ?? { dir: newFolder(finished) };
+  const tm = await TransactionManager.open({ logger, closeTimeoutMs: 1000, ...settings, log });
+  finished(() => tm.close());
+  return Object.assign(tm, { logged });
+}
