@@ -188,7 +188,7 @@ export class Pass {
     for (const { recoverable, scan, branch } of found) {
       const logged = branches.get(branch.xid) ?? { resource: recoverable.name, xid: branch.xid };
       if (scan.boot === undefined || (logged.keepDuringBoot && isSameBoot(logged.keepDuringBoot, scan.boot))) continue;
-      branches.set(branch.xid, { server: scan.server, ...logged, keepDuringBoot: scan.boot });
+      branches.set(branch.xid, { ...logged, server: scan.server, keepDuringBoot: scan.boot });
       changed = true;
     }
     if (!changed) return held;

@@ -1,0 +1,128 @@
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { loadConfig } from '../../src/config/load.js';
+import { NotWritten } from '../../src/coordinator/decision-log.js';
+import { Parts } from '../../src/parts.js';
+import { useServers } from '../support/manager.js';
+import { startProxy } from '../support/proxy.js';
+import { until } from '../support/until.js';
+import { decisionLogContract } from './contract.js';
+import { idsOf, newDecision, newTransactionId, writeNew } from './decisions.js';
+
+const servers = useServers();
+const untrusted = { code: 'LOG_UNTRUSTED' };
+const logger = { debug() {}, info() {}, warn() {}, error() {} };
+
+async function tableStore(server) {
+  const database = await server.createDatabase();
+  const opened = new Map();
+  return {
+    database,
+    async open({ url = database.url, ...environment } = {}) {
+      const config = await loadConfig({ datasources: { home: url }, log: { datasource: 'home' }, logger });
+      const parts = await Parts.assemble(config, environment);
+      opened.set(parts.log, parts);
+      return parts.log;
+    },
+    kill: (log) => opened.get(log).registry.close(),
+    tearDown: () => Promise.all([...opened.values()].map((parts) => parts.registry.close())),
+  };
+}
+
+describe.each(['postgres', 'mariadb'])('a log in %s', (name) => {
+  describe('keeps the contract', () => decisionLogContract(() => tableStore(servers[name])));
+
+  async function newStore() {
+    const store = await tableStore(servers[name]);
+    onTestFinished(store.tearDown);
+    return store;
+  }
+
+  async function behindProxy(store) {
+    const proxy = await startProxy(servers[name]);
+    onTestFinished(() => proxy.stop());
+    return { proxy, log: await store.open({ url: proxy.route(store.database.url) }) };
+  }
+
+  test('fails only the fenced one among writes that share an insert', async () => {
+    const log = await (await newStore()).open();
+    const decisions = Array.from({ length: 5 }, () => newDecision(log));
+    await log.fence(decisions[2].transactionId);
+    expect(await Promise.all(decisions.map((each) => log.write(each)))).toEqual([true, true, false, true, true]);
+  });
+
+  test('lists more decisions than one page holds', async () => {
+    const log = await (await newStore()).open();
+    const written = await Promise.all(Array.from({ length: 4100 }, () => writeNew(log)));
+    expect(idsOf(await log.list())).toEqual(idsOf(written));
+  });
+
+  test('settles a write whose answer was lost as a commit, and one that never arrived as an abort', async () => {
+    const { proxy, log } = await behindProxy(await newStore());
+    for (const [action, verdict] of Object.entries({ resetAfter: 'commit', resetBefore: 'abort' })) {
+      const decision = newDecision(log);
+      proxy.rule({ match: decision.transactionId, action });
+      const error = await log.write(decision).catch((thrown) => thrown);
+      expect(error).toBeInstanceOf(Error);
+      expect(error).not.toBeInstanceOf(NotWritten);
+      expect(await log.settle(decision.transactionId)).toBe(verdict);
+    }
+  });
+
+  test('shows an owner as absent only while it has no line, and as present again by itself', async () => {
+    const store = await newStore();
+    const [{ proxy, log }, other] = [await behindProxy(store), await store.open()];
+    expect(await other.stateOf(log.owner)).toBe('present');
+    proxy.refuse();
+    await until(async () => (await other.stateOf(log.owner)) === 'absent');
+    await expect(log.write(newDecision(log))).rejects.toBeInstanceOf(NotWritten);
+    proxy.restore();
+    await until(async () => (await other.stateOf(log.owner)) === 'present');
+  });
+
+  test('never tells an owner that a commit was an abort after another process removed its row', async () => {
+    const store = await newStore();
+    const [owner, other] = [await store.open(), await store.open()];
+    const [first, second] = [await writeNew(owner), await writeNew(owner)];
+    await other.drop([first, second]);
+    expect(await other.list()).toEqual([]);
+    expect(await owner.settle(second.transactionId)).toBe('commit');
+    await expect(owner.settle(first.transactionId)).rejects.toMatchObject(untrusted);
+    expect(await owner.settle(newTransactionId(owner))).toBe('abort');
+  });
+
+  test('presumes nothing once its table was emptied', async () => {
+    const store = await newStore();
+    const log = await store.open();
+    const { transactionId } = await writeNew(log);
+    await log.list();
+    await store.database.query('delete from unanim_decisions');
+    await expect(log.fence(transactionId)).rejects.toMatchObject(untrusted);
+    await expect(log.list()).rejects.toMatchObject(untrusted);
+    expect(log.failure).toMatchObject(untrusted);
+    expect((await store.open()).id).not.toBe(log.id);
+  });
+
+  test.each(['format = 2', "detail = '{'", "verdict = 'maybe'"])(
+    'gives no verdict for a row with %s',
+    async (change) => {
+      const store = await newStore();
+      const log = await store.open();
+      const [bad, good] = [await writeNew(log), await writeNew(log)];
+      await store.database.query(`update unanim_decisions set ${change} where id = '${bad.transactionId}'`);
+      expect(await log.list()).toEqual([good]);
+      await expect(log.fence(bad.transactionId)).rejects.toMatchObject(untrusted);
+    },
+  );
+
+  test('changes nothing as an observer', async () => {
+    const store = await newStore();
+    await expect(store.open({ observer: true })).rejects.toMatchObject({ code: 'CONFIG' });
+    const decision = await writeNew(await store.open());
+    const rows = () => store.database.query('select * from unanim_decisions order by id');
+    const before = await rows();
+    const observer = await store.open({ observer: true });
+    expect(await observer.list()).toEqual([decision]);
+    await expect(observer.fence(newTransactionId(observer))).rejects.toThrow('only to be read');
+    expect(await rows()).toEqual(before);
+  });
+});
