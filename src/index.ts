@@ -11,6 +11,7 @@ export type {
   TransactionOptions,
   TransactionStatus,
 } from './coordinator/api.js';
+export { transactional } from './coordinator/decorator.js';
 export type { OnePhaseResource, Resource } from './coordinator/resource.js';
 export type { Datasource, DatasourceStats, Queryable } from './datasource/api.js';
 export type { QueryResult } from './drivers/driver.js';
