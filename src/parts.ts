@@ -32,6 +32,9 @@ export interface Environment {
   readonly disk?: Disk;
   readonly openChannel?: (options: ChannelOptions) => Promise<Channel>;
   readonly owner?: string;
+  /** The id of a log or a decision table that has to be made. */
+  readonly newId?: () => string;
+  readonly compactAtBytes?: number;
   /** Creates and changes nothing in the log or the databases. */
   readonly observer?: boolean;
 }
@@ -54,20 +57,20 @@ export class Parts {
   /** Opens the log. No other server is touched until `start`. */
   static async assemble(given: ManagerConfig, environment: Environment = {}): Promise<Parts> {
     const config = { ...given, logger: shielded(given.logger) };
-    const { clock = systemClock, owner = randomId(), observer = false } = environment;
+    const { clock = systemClock, owner = randomId(), observer = false, newId } = environment;
     const load = environment.loadDriver ?? loadDriver;
     const { logger, stepTimeoutMs } = config;
     let parts: Parts | undefined;
     const hasOtherDecider = () =>
       parts ? parts.#hasOtherDecider() : config.datasources.some(({ kind }) => kind === 'local');
-    const context: Context = { owner, clock, logger, stepTimeoutMs, observer, hasOtherDecider };
+    const context: Context = { owner, clock, logger, stepTimeoutMs, observer, hasOtherDecider, newId };
     const home = 'datasource' in config.log ? config.log.datasource : undefined;
     const backends = await Promise.all(
       config.datasources.map(async (each) => new Backend(each, await load(each.driver), context, each.name === home)),
     );
     let log: DecisionLog | undefined;
     try {
-      log = await openLog(config, backends, context, environment.disk);
+      log = await openLog(config, backends, context, environment);
       parts = new Parts(config, context, log, load);
       parts.#openChannel = environment.openChannel;
       for (const backend of backends) parts.registry.place(backend);
@@ -120,6 +123,7 @@ export class Parts {
       const swept = await this.registry.stopTables();
       await this.log.close(swept && this.resolver.untroubled);
       await this.registry.close();
+      this.coordinator.dispose();
     });
     return this.#closing;
   }
@@ -182,12 +186,21 @@ async function openLog(
   config: ManagerConfig,
   backends: Backend[],
   context: Context,
-  disk?: Disk,
+  { disk, compactAtBytes }: Environment,
 ): Promise<DecisionLog> {
   const { owner, clock, logger, observer } = context;
   if ('dir' in config.log) {
     const { openFileLog } = await import('./log/file/file-log.js');
-    return openFileLog({ dir: config.log.dir, owner, clock, logger, disk, observer });
+    return openFileLog({
+      dir: config.log.dir,
+      owner,
+      clock,
+      logger,
+      disk,
+      observer,
+      compactAtBytes,
+      newId: context.newId?.(),
+    });
   }
   const home = backends.find(({ holdsLog }) => holdsLog) as Backend;
   try {

@@ -173,4 +173,12 @@ export class Coordinator implements Services {
     for (const tx of this.running) tx.abort({ reason: 'closing', why: 'The manager was closed while it ran' });
     await idle;
   }
+
+  /**
+   * Before Node.js 24, a context that was ever used slows every promise of the process until it is disabled.
+   * Call this only once the pools are closed: a statement that has lost its transaction must find no connection.
+   */
+  dispose(): void {
+    this.#context.disable();
+  }
 }

@@ -86,8 +86,8 @@ export class Backend {
     return this.#checked;
   }
 
-  async openLog(create: boolean, newId?: string): Promise<TableLog> {
-    const log = await openTableLog({ ...this.#tableOptions(create), newId });
+  async openLog(create: boolean): Promise<TableLog> {
+    const log = await openTableLog(this.#tableOptions(create));
     this.listedTable = log;
     return log;
   }
@@ -198,7 +198,8 @@ export class Backend {
   #tableOptions(create: boolean): TableOptions {
     const { owner, clock, logger, observer } = this.context;
     const reader = this.config.recoveryLogin ? this.#writer : this.service;
-    return { datasource: this.name, writer: this.#writer, reader, create, observer, owner, clock, logger };
+    const newId = this.context.newId?.();
+    return { datasource: this.name, writer: this.#writer, reader, create, observer, owner, clock, logger, newId };
   }
 
   #line(current: () => DatasourceConfig, loginOf: (config: DatasourceConfig) => CredentialsProvider): Line {

@@ -15,6 +15,8 @@ export interface Context {
   readonly observer: boolean;
   /** Whether something other than the log's datasource may decide a transaction, so that it must be able to prepare. */
   hasOtherDecider(): boolean;
+  /** The id of a log or a decision table that has to be made. Random by default. */
+  readonly newId?: (() => string) | undefined;
 }
 
 /** Who holds or waits for a pooled connection. Every borrower of a datasource's pools is one. */
