@@ -60,7 +60,13 @@ export class TransactionManager {
     return this.#parts.coordinator.scope?.tx;
   }
 
+  /** With these modes `fn` may run outside any transaction. */
+  transaction<T>(
+    fn: (tx: Transaction | undefined) => T | Promise<T>,
+    options: TransactionOptions & { propagation: 'supports' | 'notSupported' | 'never' },
+  ): Promise<T>;
   /** Runs `fn` in a transaction, and gives its value after the commit. If `fn` throws, rolls back and throws that. */
+  transaction<T>(fn: (tx: Transaction) => T | Promise<T>, options?: TransactionOptions): Promise<T>;
   transaction<T>(fn: (tx: Transaction) => T | Promise<T>, options: TransactionOptions = noOptions): Promise<T> {
     try {
       if (typeof fn !== 'function') throw new TypeError('transaction() takes a function first, and then its options.');

@@ -94,6 +94,7 @@ export class Parts {
     this.coordinator = new Coordinator({ log, clock, logger, events, recovery, stepTimeoutMs, timeoutMs, resources });
     this.registry = new Registry({ context, coordinator: this.coordinator, descriptorContext, loadDriver: load });
     this.registry.problems = config.problems;
+    this.coordinator.isDatasource = (name) => this.registry.has(name);
     const taken = config.datasources.find(({ name }) => this.coordinator.resources.has(name));
     if (taken) {
       const problem = `A resource and a datasource are both named ${JSON.stringify(taken.name)}.`;

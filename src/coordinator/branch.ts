@@ -27,6 +27,8 @@ export interface Branch {
   readonly carriesDecision: boolean;
   /** Why it cannot commit as it stands. A rollback to a savepoint may still mend that. */
   readonly failure: Doom | undefined;
+  /** Its latest deadlock or serialization failure, and whether a statement has succeeded there since. */
+  readonly conflict?: { readonly error: unknown; readonly overcome: boolean } | undefined;
   /** The user's statements that have not ended. */
   readonly running: readonly Promise<unknown>[];
   mayHaveWritten(): boolean | Promise<boolean>;

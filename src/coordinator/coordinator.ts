@@ -40,6 +40,8 @@ export class Coordinator implements Services {
   readonly timeoutMs: number;
   /** The transactions that still drive their own branches. */
   readonly running = new Set<RunningTransaction>();
+  /** Those that have ended, and whose hooks still run. */
+  readonly inHooks = new Set<RunningTransaction>();
   /** Users' resources, by name. */
   readonly resources = new Map<string, Resource | OnePhaseResource>();
   readonly counts: TransactionCounts = {
@@ -54,6 +56,10 @@ export class Coordinator implements Services {
     retried: 0,
   };
   stopping = false;
+  /** Told when a transaction begins while no other is running. */
+  onBusy: (() => void) | undefined;
+  /** Recovery tells datasources and resources apart by name. */
+  isDatasource: (name: string) => boolean = () => false;
   /** A suspended transaction stands for "none, but this one waits". */
   readonly #context = new AsyncLocalStorage<Scope | RunningTransaction | undefined>();
   #sequence = 0;
@@ -99,19 +105,31 @@ export class Coordinator implements Services {
   }
 
   begin(options: BeginOptions, origin: Origin): RunningTransaction {
-    // A running transaction may still need one of its own to get done.
-    if (this.#closing && (this.stopping || !origin.parent?.isOpen)) {
+    // A running transaction or a hook may still need one of its own to get done.
+    if (this.#closing && (this.stopping || !(origin.parent && this.isAtWork(origin.parent)))) {
       throw new TransactionStateError('begin a transaction', 'noTransaction', 'the manager is closed.');
     }
     const id = formatTransactionId(this.log.id, this.log.owner, ++this.#sequence, this.clock.wallMs());
     if (options.signal?.aborted)
       throw new RolledBackError(id, 'aborted', 'Its signal was aborted', options.signal.reason);
     const tx = new RunningTransaction(this, id, options, origin);
-    this.running.add(tx);
+    if (this.running.add(tx).size === 1) this.onBusy?.();
     this.counts.begun++;
     this.counts.active++;
     if (this.events.has('begin')) this.events.emit('begin', { transactionId: id, name: tx.name });
     return tx;
+  }
+
+  /** Whether its callback or one of its hooks may be waiting for the work that it has started. */
+  isAtWork(tx: RunningTransaction): boolean {
+    return tx.isOpen || this.inHooks.has(tx);
+  }
+
+  /** Runs the hooks of a transaction that has ended and is in `inHooks`. */
+  async runAfter(tx: RunningTransaction, hooks: () => Promise<void>): Promise<void> {
+    await this.outside(hooks, tx);
+    this.inHooks.delete(tx);
+    if (this.#isIdle) this.#onIdle?.();
   }
 
   /** From now on, what is left of the transaction belongs to recovery. */
@@ -138,7 +156,8 @@ export class Coordinator implements Services {
         durationMs,
       });
     }
-    if (--counts.active === 0) this.#onIdle?.();
+    counts.active--;
+    if (this.#isIdle) this.#onIdle?.();
   }
 
   /** Gives a test for whether a transaction of this process has been running at any moment since this call. */
@@ -149,6 +168,10 @@ export class Coordinator implements Services {
   }
 
   register(resource: Resource | OnePhaseResource, transactionId: string): void {
+    if (this.isDatasource(resource.name)) {
+      const problem = `A resource and a datasource are both named ${JSON.stringify(resource.name)}.`;
+      throw new ConfigError(problem, 'Give each its own name.');
+    }
     if (this.resources.has(resource.name) || !isTwoPhase(resource)) return;
     if (this.resources.size >= maxResources) {
       const fix = 'Name a resource for where it keeps its work, not for one transaction.';
@@ -161,17 +184,24 @@ export class Coordinator implements Services {
     );
   }
 
-  /** Takes no new transactions, waits up to `waitMs` for the running ones, and rolls back the rest. */
+  /** Takes no new transactions, waits up to `waitMs` for the running ones and their hooks, and rolls back the rest. */
   async close(waitMs: number): Promise<void> {
     this.#closing = true;
-    const idle = new Promise<void>((resolve) => {
-      this.#onIdle = resolve;
-      if (this.counts.active === 0) resolve();
-    });
-    await withDeadline(this.clock, waitMs, 'Closing', idle).catch(() => {});
+    await withDeadline(this.clock, waitMs, 'Closing', this.#untilIdle()).catch(() => {});
     this.stopping = true;
     for (const tx of this.running) tx.abort({ reason: 'closing', why: 'The manager was closed while it ran' });
-    await idle;
+    await this.#untilIdle();
+  }
+
+  get #isIdle(): boolean {
+    return this.counts.active === 0 && (this.stopping || this.inHooks.size === 0);
+  }
+
+  #untilIdle(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#onIdle = resolve;
+      if (this.#isIdle) resolve();
+    });
   }
 
   /**

@@ -2,6 +2,7 @@
 import { HeuristicError, TransactionStateError } from '../errors.js';
 import type { Transaction, TransactionOptions } from './api.js';
 import { backoffMs, sleep } from './clock.js';
+import { lostConflict } from './conflict.js';
 import type { Coordinator } from './coordinator.js';
 import type { Scope } from './scope.js';
 import type { RunningTransaction } from './transaction.js';
@@ -45,7 +46,7 @@ async function retry<T>(coordinator: Coordinator, fn: Callback<T>, options: Tran
     try {
       return await drive(coordinator, tx, fn);
     } catch (error) {
-      if (attempt >= retries || tx.status !== 'rolledBack' || !tx.conflicted) throw error;
+      if (attempt >= retries || !lostConflict(tx)) throw error;
     }
     coordinator.counts.retried++;
     await sleep(coordinator.clock, backoffMs(coordinator.clock, attempt, 20, 2000));
@@ -124,8 +125,8 @@ function inner<T>(
   const onAbort = () =>
     tx.abort({ reason: 'aborted', why: "An inner scope's signal was aborted", cause: signal?.reason });
   const onLate = () => tx.abort({ reason: 'timeout', why: `An inner scope ran past its limit of ${timeoutMs} ms` });
+  if (signal?.aborted && onAbort()) throw tx.error;
   const timer = timeoutMs === undefined ? undefined : coordinator.clock.after(timeoutMs, onLate);
-  if (signal?.aborted) onAbort();
   signal?.addEventListener('abort', onAbort);
   return tx.holdCommitFor(work()).finally(() => {
     timer?.cancel();

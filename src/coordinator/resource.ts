@@ -117,6 +117,11 @@ export class ResourceBranch implements Branch {
     this.#steps = steps;
   }
 
+  /** By identity: another object of the same name has work of its own to prepare. */
+  isOf(resource: object): boolean {
+    return this.#resource === resource;
+  }
+
   mayHaveWritten(): boolean {
     return true;
   }

@@ -78,10 +78,14 @@ export class Scope {
   async keep(): Promise<void> {
     const results = await Promise.allSettled(this.holders.flatMap((holder) => holder.running));
     const late = results.find((result) => result.status === 'rejected');
-    const failure =
+    const failure: Partial<Doom> | undefined =
       this.failed ?? this.holders.find((holder) => holder.failure)?.failure ?? (late && { cause: late.reason });
     await this.#end(!failure);
-    if (failure) throw failure.cause;
+    if (!failure) return;
+    throw (
+      failure.cause ??
+      new TransactionStateError('keep a nested scope', this.tx.status, `${failure.why ?? 'It failed'}.`)
+    );
   }
 
   /** Never rejects: where the savepoints cannot do it, the whole transaction becomes rollback-only. */

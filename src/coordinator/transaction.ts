@@ -1,22 +1,17 @@
 // The life of one transaction: its states, its hooks and its deadline. The commit itself is in protocol.ts.
 import type { Isolation } from '../config/isolation.js';
-import {
-  type BranchResult,
-  HeuristicError,
-  messageOf,
-  OutcomeUnknownError,
-  RolledBackError,
-  TransactionStateError,
-} from '../errors.js';
+import { HeuristicError, messageOf, RolledBackError, TransactionStateError } from '../errors.js';
 import type { BeginOptions, ManualTransaction, Outcome, Transaction, TransactionStatus } from './api.js';
 import type { Branch, Doom } from './branch.js';
-import { sleep, type Timer } from './clock.js';
+import type { Timer } from './clock.js';
+import { errorOf } from './conclusion.js';
 import type { Coordinator } from './coordinator.js';
 import { Hooks } from './hooks.js';
 import { type Completing, type Ending, Protocol } from './protocol.js';
 import { checkResource, type OnePhaseResource, type Resource, ResourceBranch } from './resource.js';
 import { Scope } from './scope.js';
 import type { Superior } from './services.js';
+import { WindUp } from './wind-up.js';
 import { formatXid, maxBranches, resourceTag } from './xid.js';
 
 export interface Origin {
@@ -34,36 +29,39 @@ export class RunningTransaction implements ManualTransaction, Completing {
   readonly name: string | undefined;
   readonly isolation: Isolation | undefined;
   readonly readOnly: boolean;
-  readonly origin: Origin;
+  readonly origin: Omit<Origin, 'parent'>;
   readonly startedAt: number;
   readonly timeoutMs: number;
   readonly branches: Branch[] = [];
   readonly root: Scope = new Scope(this);
   doom: Doom | undefined;
-  /** A deadlock or a serialization failure hit it, so another try may succeed. */
-  conflicted = false;
+  /** The suspended transaction that waits for this one, until this one and its hooks are done. */
+  parent: RunningTransaction | undefined;
+  /** It lost a deadlock that ran through `parent`, so another try would lose again. */
+  blockedByParent = false;
+  /** The first branch that the user's own SQL ended. */
+  escaped: string | undefined;
   /** Told when something other than its user has ended it. */
   onAborted: ((error: unknown) => void) | undefined;
   readonly #coordinator: Coordinator;
   readonly #reaper: Timer;
+  readonly #windUp: WindUp;
   #status: TransactionStatus = 'active';
-  #stage: 'working' | 'draining' | 'hooks' = 'working';
   #commitCalled = false;
   #ending: Promise<Error | undefined> | undefined;
   #error: RolledBackError | undefined;
-  #escaped: string | undefined;
   #controller: AbortController | undefined;
   #unlisten: (() => void) | undefined;
-  #hooks: Hooks | undefined;
-  #joined: Set<Promise<unknown>> | undefined;
 
-  constructor(coordinator: Coordinator, id: string, options: BeginOptions, origin: Origin) {
+  constructor(coordinator: Coordinator, id: string, options: BeginOptions, { parent, ...origin }: Origin) {
     this.#coordinator = coordinator;
     this.id = id;
     this.name = options.name;
     this.isolation = options.isolation;
     this.readOnly = options.readOnly ?? false;
     this.origin = origin;
+    this.parent = parent;
+    this.#windUp = new WindUp(this, coordinator.clock);
     this.startedAt = coordinator.clock.now();
     this.timeoutMs = options.timeoutMs ?? coordinator.timeoutMs;
     this.#reaper = coordinator.clock.after(this.timeoutMs, () =>
@@ -87,6 +85,10 @@ export class RunningTransaction implements ManualTransaction, Completing {
 
   get isOpen(): boolean {
     return this.#status === 'active' || this.#status === 'markedRollback';
+  }
+
+  get canAbort(): boolean {
+    return this.isOpen || this.#status === 'preparing';
   }
 
   /** Made on demand, since few transactions need one. */
@@ -125,10 +127,11 @@ export class RunningTransaction implements ManualTransaction, Completing {
     checkResource(resource);
     const scope = this.#callerScope.admit(`enlist ${JSON.stringify(resource.name)}`);
     this.#coordinator.register(resource, this.id);
-    scope.entangle(`resource ${JSON.stringify(resource.name)} has no savepoints`);
-    const known = this.branches.find((branch) => branch instanceof ResourceBranch && branch.name === resource.name);
+    const known = this.branches.find((branch) => branch instanceof ResourceBranch && branch.isOf(resource));
     const xid = formatXid(this.id, this.branches.length, resourceTag(resource.name));
-    return (known ?? this.add(new ResourceBranch(resource, xid, this.#coordinator))).xid;
+    const branch = known ?? this.add(new ResourceBranch(resource, xid, this.#coordinator));
+    scope.entangle(`resource ${JSON.stringify(resource.name)} has no savepoints`);
+    return branch.xid;
   }
 
   async run<T>(fn: (tx: Transaction) => T | Promise<T>): Promise<T> {
@@ -161,7 +164,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
   /** Throws unless the transaction still takes work. */
   admit(action: string): void {
     if (!this.isOpen) throw this.#tooLate(action);
-    if (this.#stage !== 'draining') return;
+    if (!this.#windUp.refusesWork) return;
     const why = 'the callback has returned. Await every statement inside it.';
     const cause = new TransactionStateError(action, this.#status, why);
     this.markRollback({ reason: 'statementFailed', why: 'Some of its work was not awaited', cause });
@@ -190,9 +193,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
 
   /** The commit waits for `work`, so that it never takes half of it. */
   holdCommitFor<T>(work: Promise<T>): Promise<T> {
-    this.#joined ??= new Set();
-    const joined = this.#joined.add(work);
-    return work.finally(() => joined.delete(work));
+    return this.#windUp.holdFor(work);
   }
 
   markRollback(doom: Doom): void {
@@ -203,14 +204,13 @@ export class RunningTransaction implements ManualTransaction, Completing {
 
   /** The user's SQL ended a branch by itself, so a rollback can no longer be promised. */
   markEscaped(resource: string, cause: unknown): void {
-    this.#escaped ??= resource;
+    this.escaped ??= resource;
     this.markRollback({ reason: 'statementFailed', why: 'Its own SQL ended one of its branches', cause });
   }
 
   /** Ends it from outside, unless the decision is being written. True if it will be rolled back. */
   abort(doom: Doom): boolean {
-    if (!this.isOpen && this.#status !== 'preparing') return false;
-    if (doom.reason === 'deadlock') this.conflicted = true;
+    if (!this.canAbort) return false;
     if (this.isOpen) {
       this.doom = { ...doom, cause: doom.cause ?? this.doom?.cause };
       void this.fail(doom).then(this.onAborted);
@@ -225,7 +225,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
   fail(doom: Doom): Promise<Error | undefined> {
     this.doom ??= doom;
     if (!this.#ending) {
-      for (const statement of this.#running()) statement.catch(() => {});
+      for (const { running } of this.branches) for (const statement of running) statement.catch(() => {});
       this.#end((protocol) => protocol.rollBack(this.doom as Doom));
     }
     return this.#ending as Promise<Error | undefined>;
@@ -234,13 +234,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
   /** Commits if it can. */
   async complete(): Promise<void> {
     this.#commitCalled = true;
-    if (this.#joined?.size || this.#hooks || this.#running().length > 0) {
-      const { signal } = this;
-      const aborted = new Promise((resolve) =>
-        signal.aborted ? resolve(0) : signal.addEventListener('abort', resolve),
-      );
-      await Promise.race([this.#windUp(), aborted]);
-    }
+    if (this.#windUp.isNeeded) await this.#windUp.run();
     if (this.root.child) this.markRollback({ reason: 'rollbackOnly', why: 'A nested scope was left open' });
     const doom = this.doom ?? this.branches.find((branch) => branch.failure)?.failure;
     if (!doom) this.#status = 'preparing';
@@ -255,73 +249,31 @@ export class RunningTransaction implements ManualTransaction, Completing {
     if (doom && this.#controller) queueMicrotask(() => this.#controller?.abort(this.error));
   }
 
-  async #windUp(): Promise<void> {
-    await this.#drain();
-    this.#stage = 'hooks';
-    try {
-      await this.#hooks?.runBefore(this);
-    } catch (cause) {
-      this.markRollback({ reason: 'beforeCompletion', why: 'A beforeCompletion hook failed', cause });
-    }
-    await this.#drain();
-  }
-
-  async #drain(): Promise<void> {
-    while (this.#joined?.size && !this.doom) await Promise.allSettled(this.#joined);
-    const statements = this.#running();
-    if (statements.length === 0 || this.doom) return;
-    this.#stage = 'draining';
-    const failed = (branch: Branch) => (cause: unknown) => {
-      const why = 'A statement failed after the callback had returned';
-      this.markRollback(branch.failure ?? { reason: 'statementFailed', why, cause });
-    };
-    await Promise.all(this.branches.flatMap((branch) => branch.running.map((one) => one.catch(failed(branch)))));
-    // Whatever was chained to those statements shows itself before the next turn of the event loop.
-    await sleep(this.#coordinator.clock, 0);
-  }
-
-  #running(): Promise<unknown>[] {
-    return this.branches.some((branch) => branch.running.length > 0) ? this.branches.flatMap((b) => b.running) : [];
-  }
-
   #end(how: (protocol: Protocol) => Promise<Ending>): Promise<Error | undefined> {
     const coordinator = this.#coordinator;
     this.#ending = coordinator.outside(async () => this.#conclude(await how(new Protocol(this, coordinator))));
     return this.#ending;
   }
 
-  async #conclude({ decided, leftover, heuristic: overruled }: Ending): Promise<Error | undefined> {
+  async #conclude(ending: Ending): Promise<Error | undefined> {
     const coordinator = this.#coordinator;
     this.#reaper.cancel();
     this.#unlisten?.();
     coordinator.handOver(this);
-
-    let heuristic = overruled ?? this.#escapedOutcomes();
-    if (heuristic) await coordinator.recovery.recordHeuristic(this.id, heuristic);
-    if (leftover) heuristic = (await coordinator.recovery.followUp(leftover.decision, leftover.ended)) ?? heuristic;
-
-    let error: Error | undefined;
-    if (heuristic) error = new HeuristicError(this.id, heuristic, this.doom?.cause);
-    else if (decided === 'commit') error = undefined;
-    else error = 'unknown' in decided ? new OutcomeUnknownError(this.id, decided.unknown, decided.cause) : this.error;
+    const error = await errorOf(this, ending, coordinator.recovery);
     const outcome = !error ? 'committed' : error instanceof RolledBackError ? 'rolledBack' : 'unknown';
     this.#status = outcome;
-    if (this.doom?.reason === 'deadlock' || this.doom?.reason === 'serializationFailure') this.conflicted = true;
 
-    coordinator.ended(this, outcome, heuristic !== undefined);
-    await this.#hooks?.runAfter(outcome, (failure) =>
-      coordinator.logger.error({ transactionId: this.id, outcome, error: messageOf(failure) }, 'A hook failed.'),
-    );
-    this.#hooks = undefined;
+    const { hooks } = this.#windUp;
+    const failed = (failure: unknown) =>
+      coordinator.logger.error({ transactionId: this.id, outcome, error: messageOf(failure) }, 'A hook failed.');
+    if (hooks) coordinator.inHooks.add(this);
+    coordinator.ended(this, outcome, error instanceof HeuristicError);
+    if (hooks) await coordinator.runAfter(this, () => hooks.runAfter(outcome, failed));
+    // Timers keep a transaction alive, and one that starts the next would keep a chain of them.
+    this.#windUp.hooks = undefined;
+    this.parent = undefined;
     return error;
-  }
-
-  #escapedOutcomes(): BranchResult[] | undefined {
-    if (this.#escaped === undefined) return undefined;
-    return this.branches.map(({ name }) => ({
-      resource: name,
-      outcome: name === this.#escaped ? 'unknown' : 'rolledBack',
-    }));
   }
 
   get #callerScope(): Scope {
@@ -331,8 +283,8 @@ export class RunningTransaction implements ManualTransaction, Completing {
 
   #addHook(kind: Parameters<Hooks['add']>[0], hook: (outcome: Outcome) => unknown): void {
     const scope = this.#callerScope.admit(`add a hook with ${kind}()`);
-    this.#hooks ??= new Hooks(this.#coordinator);
-    this.#hooks.add(kind, hook, scope);
+    this.#windUp.hooks ??= new Hooks(this.#coordinator);
+    this.#windUp.hooks.add(kind, hook, scope);
   }
 
   #requireManual(action: string): void {

@@ -25,6 +25,7 @@ export class Enlistment implements User, SavepointHolder {
   xid: string;
   connection: Connection | undefined;
   busySince: number | undefined;
+  conflict: { readonly error: unknown; overcome: boolean } | undefined;
   protected readonly turns = new Turns();
   /** Set when the rollback begins. */
   protected over = false;
@@ -167,6 +168,7 @@ export class Enlistment implements User, SavepointHolder {
       if (connection.state === 'open') this.#failure = undefined;
       else this.#assess(connection, undefined);
       if (this.#lost) throw this.#afterFailure();
+      if (this.conflict) this.conflict.overcome = true;
       return result;
     }
   }
@@ -198,7 +200,7 @@ export class Enlistment implements User, SavepointHolder {
     const name = JSON.stringify(this.name);
     const conflict = this.reasonFor(error);
     const { state } = connection;
-    if (conflict) tx.conflicted = true;
+    if (conflict) this.conflict = { error, overcome: false };
     this.noteError(error);
     const fatal = error === undefined ? connection.broken : backend.isFatal(connection, error);
     if (state === 'open' && !fatal) return;
