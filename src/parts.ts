@@ -1,6 +1,7 @@
 // Wires the parts of a manager together, and takes them apart again.
 import type { ChannelOptions } from './cluster/channel.js';
 import type { Channel } from './cluster/contract.js';
+import { shareWaits } from './cluster/deadlocks.js';
 import { shielded } from './config/logger.js';
 import type { DriverName, ManagerConfig } from './config/model.js';
 import { type Clock, systemClock } from './coordinator/clock.js';
@@ -11,6 +12,7 @@ import { isTwoPhase, recoverableOf } from './coordinator/resource.js';
 import { randomId } from './coordinator/xid.js';
 import { Backend } from './datasource/backend.js';
 import type { Context } from './datasource/context.js';
+import { DeadlockDetector } from './datasource/deadlocks/detector.js';
 import { Registry } from './datasource/registry.js';
 import type { Driver } from './drivers/driver.js';
 import { loadDriver } from './drivers/load.js';
@@ -46,6 +48,7 @@ export class Parts {
   readonly coordinator: Coordinator;
   readonly registry: Registry;
   readonly resolver: Resolver;
+  readonly deadlocks: DeadlockDetector;
   /** Both are set by `start`, where there is a cluster. */
   channel: Channel | undefined;
   peers: Peers | undefined;
@@ -94,6 +97,8 @@ export class Parts {
     this.coordinator = new Coordinator({ log, clock, logger, events, recovery, stepTimeoutMs, timeoutMs, resources });
     this.registry = new Registry({ context, coordinator: this.coordinator, descriptorContext, loadDriver: load });
     this.registry.problems = config.problems;
+    this.deadlocks = new DeadlockDetector(this.coordinator, this.registry.backends, config.deadlockCheckMs);
+    this.onClose(() => this.deadlocks.close());
     this.coordinator.isDatasource = (name) => this.registry.has(name);
     const taken = config.datasources.find(({ name }) => this.coordinator.resources.has(name));
     if (taken) {
@@ -146,6 +151,7 @@ export class Parts {
       checkDescriptor,
     });
     this.channel = channel;
+    shareWaits(channel, this.deadlocks);
     this.onClose(() => channel.close());
   }
 

@@ -61,6 +61,10 @@ export class Enlistment implements User, SavepointHolder {
     return this.#controller.signal;
   }
 
+  get turnsTaken(): number {
+    return this.turns.taken;
+  }
+
   get failure(): Doom | undefined {
     if (this.#failure || !this.connection?.broken) return this.#failure;
     return { reason: 'statementFailed', why: `Its connection to ${JSON.stringify(this.name)} was lost` };

@@ -5,6 +5,8 @@ const maxWaiting = 100_000;
 /** Lets one caller at a time use a connection, in order of arrival. */
 export class Turns {
   busy = false;
+  /** How many turns have ended. */
+  taken = 0;
   #waiting: (() => void)[] | undefined;
 
   /** Throws if too many statements wait already. */
@@ -26,6 +28,7 @@ export class Turns {
   }
 
   leave(): void {
+    this.taken++;
     const next = this.#waiting?.shift();
     if (next) next();
     else this.busy = false;

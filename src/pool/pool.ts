@@ -193,6 +193,11 @@ export class Pool<C extends Poolable> {
     };
   }
 
+  /** Serves the chosen ones of those who wait now ahead of the others. */
+  favour(chosen: (borrower: Borrower) => boolean): void {
+    this.#waiters.favour(chosen);
+  }
+
   /** Refuses new borrowers, serves those who wait, and closes when every connection is back. */
   drain(): Promise<void> {
     if (this.#state === 'closed') return this.close();

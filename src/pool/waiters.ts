@@ -26,6 +26,7 @@ export interface WaitersOptions {
 export class Waiters<C> implements Iterable<Waiter<C>> {
   readonly #options: WaitersOptions;
   readonly #line = new Set<Waiter<C>>();
+  readonly #favoured = new Set<Waiter<C>>();
   #timer: Timer | undefined;
   #waitedMs = 0;
 
@@ -67,9 +68,13 @@ export class Waiters<C> implements Iterable<Waiter<C>> {
 
   /** Takes the first out of the line, for the caller to resolve. */
   shift(): Waiter<C> | undefined {
-    const first = this.#first();
+    const first = this.#favoured.size > 0 ? this.#favoured.values().next().value : this.#first();
     if (first) this.#remove(first);
     return first;
+  }
+
+  favour(chosen: (borrower: Borrower) => boolean): void {
+    for (const waiter of this.#line) if (chosen(waiter.borrower)) this.#favoured.add(waiter);
   }
 
   /** Rejects all but the first `spared`. */
@@ -112,6 +117,7 @@ export class Waiters<C> implements Iterable<Waiter<C>> {
 
   #remove(waiter: Waiter<C>): void {
     this.#line.delete(waiter);
+    this.#favoured.delete(waiter);
     waiter.stopListening?.();
     this.#waitedMs += this.#options.clock.now() - waiter.sinceMs;
     if (this.#line.size === 0) this.watchFirst();

@@ -1,10 +1,11 @@
 // MySQL and MariaDB, through mysql2.
 import { UnanimError } from '../../errors.js';
-import type { Connection, Driver, LockWait } from '../driver.js';
+import type { Connection, Driver } from '../driver.js';
 import { MysqlConnection } from './connection.js';
 import { classify } from './failures.js';
 import { audit, inspect } from './inspect.js';
 import { findTransactionEnd } from './lexer.js';
+import { lockWaits } from './lock-waits.js';
 import { Recovery } from './recovery.js';
 import { literal } from './sql.js';
 import { table } from './table.js';
@@ -18,7 +19,7 @@ export const mysqlDriver: Driver = {
   table,
   classify,
   findTransactionEnd,
-  lockWaits,
+  lockWaits: (connection) => lockWaits(own(connection).wire),
   connect: (options) => MysqlConnection.open(options),
   inspect: (connection, needs) => inspect(own(connection).wire, needs),
   audit: (connection) => audit(own(connection).wire),
@@ -42,24 +43,6 @@ export const mysqlDriver: Driver = {
     finish: (connection, branch, verdict) => recoveryOn(connection).finish(branch, verdict),
   },
 };
-
-async function lockWaits(connection: Connection): Promise<LockWait[]> {
-  const { wire } = own(connection);
-  const [waits, waiter, holder] = wire.mariadb
-    ? ['information_schema.INNODB_LOCK_WAITS', 'requesting_trx_id', 'blocking_trx_id']
-    : ['performance_schema.data_lock_waits', 'REQUESTING_ENGINE_TRANSACTION_ID', 'BLOCKING_ENGINE_TRANSACTION_ID'];
-  const rows = await wire.read(
-    'SELECT DISTINCT r.trx_mysql_thread_id AS waiter, b.trx_mysql_thread_id AS holder ' +
-      `FROM information_schema.INNODB_TRX r JOIN ${waits} w ON w.${waiter} = r.trx_id ` +
-      `JOIN information_schema.INNODB_TRX b ON b.trx_id = w.${holder} ` +
-      'AND b.trx_mysql_thread_id <> r.trx_mysql_thread_id ' +
-      // MariaDB shows 0 as the id of every transaction that has not written, so those cannot be told apart.
-      (wire.mariadb ? 'AND r.trx_requested_lock_id = w.requested_lock_id ' : '') +
-      // A prepared branch that has left its session shows as thread 0, and the server does not say which it is.
-      'WHERE b.trx_id <> 0 AND b.trx_mysql_thread_id <> 0',
-  );
-  return rows.map((row) => ({ waiter: Number(row.waiter), holder: Number(row.holder) }));
-}
 
 function locksOf(owner: string): string[] {
   return Array.from({ length: presenceLocks }, (_, slot) => literal(`unanim.${owner}.present.${slot}`));
