@@ -1,0 +1,79 @@
+// The application under torture. It uses the public interface only.
+import { appendFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as pause } from 'node:timers/promises';
+import { TransactionManager } from 'unanim';
+import { describeError, openHistory } from './history.js';
+import { randomFrom } from './random.js';
+import { drawTransfer, runTransfer, writeLeg } from './transfer.js';
+
+const callersPerSetup = 2;
+const { dir, life, seed, settings } = JSON.parse(process.argv[2]);
+const record = openHistory(dir, life);
+const random = randomFrom(`${seed}/${life}`);
+const managers = {};
+const committed = new Set();
+let transfers = 0;
+let running = 0;
+let mode = 'work';
+
+function loggerOf(setup) {
+  const method = (level) => (fields, message) =>
+    appendFileSync(
+      join(dir, `${life}.log`),
+      `${JSON.stringify({ atMs: Date.now(), setup, level, message, fields })}\n`,
+    );
+  return { debug() {}, info: method('info'), warn: method('warn'), error: method('error') };
+}
+
+/** `open` rejects while the log's database is down. An orchestrator would start the process again. */
+async function open(setup, given) {
+  for (;;) {
+    try {
+      const tm = await TransactionManager.open({ ...given, logger: loggerOf(setup) });
+      return tm.on('recovery', ({ committed, rolledBack, heuristic }) => {
+        for (const { xid } of committed) record({ type: 'recovered', setup, xid, verdict: 'commit' });
+        for (const { xid } of rolledBack) record({ type: 'recovered', setup, xid, verdict: 'abort' });
+        for (const each of heuristic) record({ type: 'heuristic', setup, ...each });
+      });
+    } catch (error) {
+      record({ type: 'openFailed', setup, error: describeError(error) });
+      await pause(200);
+    }
+  }
+}
+
+function transferIn(setup) {
+  const transfer = drawTransfer(random, `${life}.${++transfers}`);
+  const tm = managers[setup].both;
+  return runTransfer(tm, setup, transfer, (index) => writeLeg(tm, transfer, index, record), record);
+}
+
+async function call(setup) {
+  while (mode !== 'close') {
+    let told;
+    if (mode === 'work') {
+      running++;
+      told = await transferIn(setup);
+      running--;
+      if (told === 'committed') committed.add(setup);
+    }
+    if (told !== 'committed') await pause(50);
+  }
+}
+
+process.on('message', (message) => {
+  mode = message.mode ?? mode;
+  if (message.forget) committed.clear();
+  if (message.ask) process.send({ answers: message.ask, running, committed: [...committed] });
+});
+
+await Promise.all(
+  Object.entries(settings).map(async ([setup, byRole]) => {
+    const opening = Object.entries(byRole).map(async ([role, given]) => [role, await open(setup, given)]);
+    managers[setup] = Object.fromEntries(await Promise.all(opening));
+    await Promise.all(Array.from({ length: callersPerSetup }, () => call(setup)));
+  }),
+);
+await Promise.all(Object.values(managers).flatMap((byRole) => Object.values(byRole).map((tm) => tm.close())));
+process.disconnect();

@@ -1,0 +1,135 @@
+// The faults. The seed gives their order, targets and lengths. Where they land in a commit is up to the machine.
+import { setTimeout as pause } from 'node:timers/promises';
+import { graceMs, stepTimeoutMs, stores } from './setups.js';
+
+/** How long an aimed fault waits for its statement. One that finds none is not counted. */
+const aimMs = 1500;
+const longestMs = Math.max(graceMs, stepTimeoutMs) + 1500;
+const steps = {
+  postgres: [
+    /PREPARE TRANSACTION/i,
+    /COMMIT PREPARED/i,
+    /ROLLBACK PREPARED/i,
+    /COMMIT(?! PREPARED)/,
+    /unanim_decisions/,
+    /./s,
+  ],
+  mariadb: [/XA PREPARE/i, /XA COMMIT/i, /XA ROLLBACK/i, /(?<!XA )COMMIT/, /unanim_decisions/, /./s],
+};
+
+/** Applies `action` to the next request of the drawn step, and then runs `then(connection)`. False if none came. */
+async function atStep({ proxy, step, ms }, action, then) {
+  const rule = proxy.rule({ match: step, action, delayMs: ms });
+  const hit = await Promise.race([rule.hit, pause(aimMs)]);
+  try {
+    if (hit && action === 'holdAnswer') await Promise.race([rule.answered, pause(aimMs)]);
+    if (hit) await then?.(hit.connection, rule);
+  } finally {
+    rule.release();
+  }
+  return hit !== undefined;
+}
+
+async function restart(process, downMs, whileDown) {
+  await process.kill();
+  whileDown?.();
+  await pause(downMs);
+  await process.start();
+}
+
+async function freeze(process, ms) {
+  await process.freeze();
+  await pause(ms);
+  await process.thaw();
+}
+
+async function outage(proxy, begin, ms) {
+  proxy[begin]();
+  await pause(ms);
+  proxy.restore();
+}
+
+/** `takes` is what a fault needs for itself. It is left out if another has that. `run` gives false if it missed. */
+const kinds = {
+  'application killed': { weight: 2, takes: 'node', run: ({ node, ms }) => restart(node, ms / 2) },
+  'application killed at a step': {
+    weight: 6,
+    takes: 'node',
+    run: (fault) => atStep(fault, fault.hold, () => restart(fault.node, fault.ms / 2)),
+  },
+  'application frozen': { weight: 3, takes: 'node', run: ({ node, ms }) => freeze(node, ms) },
+  'application frozen at a step': {
+    weight: 6,
+    takes: 'node',
+    run: (fault) => atStep(fault, fault.hold, () => freeze(fault.node, fault.ms)),
+  },
+  'database killed': { weight: 1, takes: 'server', run: ({ server }) => restart(server, 0) },
+  'database killed at a step': {
+    weight: 2,
+    takes: 'server',
+    run: (fault) => atStep(fault, fault.hold, (connection) => restart(fault.server, 0, () => connection.reset())),
+  },
+  'database frozen': { weight: 2, takes: 'server', run: ({ server, ms }) => freeze(server, ms) },
+  'NATS killed': { weight: 2, takes: 'nats', run: ({ nats, ms }) => restart(nats, ms / 2) },
+  'NATS frozen': { weight: 1, takes: 'nats', run: ({ nats, ms }) => freeze(nats, ms) },
+  'link reset': { weight: 6, run: ({ link }) => link.resetAll() },
+  'link refused': { weight: 3, takes: 'link', run: ({ link, ms }) => outage(link, 'refuse', ms) },
+  'link stalled': { weight: 3, takes: 'link', run: ({ link, ms }) => outage(link, 'blackHole', ms) },
+  'reset before a request': { weight: 12, run: (fault) => atStep(fault, 'resetBefore') },
+  'reset in place of an answer': { weight: 16, run: (fault) => atStep(fault, 'resetAfter') },
+  'request delayed': { weight: 10, run: (fault) => atStep(fault, 'delay', () => pause(fault.ms)) },
+  'answer swallowed': { weight: 8, run: (fault) => atStep(fault, 'swallowAnswer', cutAfter(fault.ms)) },
+  'connection swallowed': { weight: 6, run: (fault) => atStep(fault, 'blackHole', cutAfter(fault.ms * 2)) },
+};
+
+/** TCP's keepalive ends a dead connection at last. */
+function cutAfter(ms) {
+  return (connection) => pause(ms).then(() => connection.reset());
+}
+
+const lottery = Object.entries(kinds).flatMap(([kind, { weight }]) => Array(weight).fill(kind));
+
+export function drawFault(random, nodeCount) {
+  const store = random.pick(stores);
+  return {
+    afterMs: random.between(0, 800),
+    kind: random.pick(lottery),
+    node: random.between(0, nodeCount - 1),
+    store,
+    link: random.pick([...stores, ...stores, 'nats']),
+    step: random.pick(steps[store]),
+    hold: random.pick(['hold', 'holdAnswer']),
+    ms: random.between(50, random.pick([500, longestMs])),
+  };
+}
+
+/** Injects faults, several at a time, until `shouldStop()`. Resolves when the last has ended and all is up again. */
+export async function injectFaults({ random, nodes, servers, shouldStop, onFault }) {
+  const taken = new Set();
+  const running = new Set();
+  let failure;
+  while (!shouldStop() && !failure) {
+    const drawn = drawFault(random, nodes.length);
+    await pause(drawn.afterMs);
+    const node = nodes[drawn.node];
+    const targets = { node, server: servers[drawn.store], nats: servers.nats, link: node.proxies[drawn.link] };
+    const { takes, run } = kinds[drawn.kind];
+    const target = targets[takes];
+    if (taken.has(target)) continue;
+    if (target) taken.add(target);
+    const noted = { atMs: Date.now(), ...drawn, step: String(drawn.step), node: node.life };
+    const fault = Promise.resolve({ ...drawn, ...targets, proxy: node.proxies[drawn.store] })
+      .then(run)
+      .then((landed) => landed !== false && onFault(noted))
+      .catch((error) => {
+        failure ??= error;
+      })
+      .finally(() => {
+        taken.delete(target);
+        running.delete(fault);
+      });
+    running.add(fault);
+  }
+  await Promise.all(running);
+  if (failure) throw failure;
+}

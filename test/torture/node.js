@@ -1,0 +1,89 @@
+// One of the applications, across its lives, and the proxies between it and the servers.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { startChild } from '../support/child.js';
+import { startProxy } from '../support/proxy.js';
+import { until } from '../support/until.js';
+import { settingsOf } from './setups.js';
+
+const script = new URL('application.js', import.meta.url);
+
+/** `exits` gets each end of a process that was not asked for. */
+export async function createNode(name, { servers, banks, dir, seed, exits }) {
+  const proxies = {};
+  for (const [server, target] of Object.entries(servers)) proxies[server] = await startProxy(target);
+  const settings = {};
+  for (const { setup, databases } of banks) {
+    const route = ([role, { url }]) => [role, proxies[role === 'mariadb' ? role : 'postgres'].route(url)];
+    const urls = Object.fromEntries(Object.entries(databases).map(route));
+    settings[setup.name] = settingsOf(setup, urls, proxies.nats.route(servers.nats.url), dir);
+  }
+  let lives = 0;
+  let questions = 0;
+  let child;
+  let expected;
+
+  const node = {
+    name,
+    proxies,
+    /** The lives that were ended by a fault. Only their transfers may stay without an answer. */
+    killed: [],
+    get life() {
+      return `${name}-${lives}`;
+    },
+
+    start() {
+      lives++;
+      const { life } = node;
+      const started = startChild(script, { args: [JSON.stringify({ dir, life, seed, settings })] });
+      child = started;
+      expected = undefined;
+      started.exited.then(({ code, signal }) => {
+        if (started.stderr) writeFileSync(join(dir, `${life}.stderr`), started.stderr);
+        if (expected !== (signal ?? code)) exits.push(`${life} ended with ${signal ?? code}: ${started.stderr}`);
+      });
+    },
+
+    async kill() {
+      expected = 'SIGKILL';
+      node.killed.push(node.life);
+      await child.kill();
+    },
+
+    freeze: () => child.freeze(),
+    thaw: () => child.thaw(),
+
+    /** Gives `{ running, committed }` after the process has taken in `message`. */
+    async ask(message) {
+      const ask = ++questions;
+      const asked = child;
+      // A process that is still loading does not listen yet.
+      return until(
+        () => {
+          const answer = asked.messages.find(({ answers }) => answers === ask);
+          if (!answer) asked.send({ ...message, ask });
+          return answer;
+        },
+        { what: `an answer from ${node.life}`, intervalMs: 200 },
+      );
+    },
+
+    /** The process must exit by itself once its managers are closed. */
+    async close() {
+      let ended = false;
+      expected = 0;
+      child.exited.then(() => {
+        ended = true;
+      });
+      child.send({ mode: 'close' });
+      await until(() => ended, `${node.life} to exit after close()`);
+    },
+
+    async stop() {
+      expected = 'SIGKILL';
+      await child?.kill();
+      await Promise.all(Object.values(proxies).map((proxy) => proxy.stop()));
+    },
+  };
+  return node;
+}

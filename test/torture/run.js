@@ -1,0 +1,148 @@
+// A torture run is a series of rounds on the same data and logs. Each round:
+//
+// 1. Injects faults while the applications transfer money.
+// 2. Stops the faults, and waits until every application commits again in every setup.
+// 3. Holds the callers, and waits until background recovery has left nothing prepared. Nobody calls `recover()`.
+// 4. Kills both databases, which brings back whatever they had only claimed to finish, and waits for recovery again.
+// 5. Checks the whole history against the rows.
+import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { startMariadb, startNats, startPostgres } from '../support/servers.js';
+import { until } from '../support/until.js';
+import { createBank, readBooks, readDecisions, readUnfinished } from './banks.js';
+import { check, compareAcrossRestart } from './checker.js';
+import { injectFaults } from './faults.js';
+import { readHistory } from './history.js';
+import { createNode } from './node.js';
+import { randomFrom } from './random.js';
+import { setups as allSetups, openingBalance, stores } from './setups.js';
+
+const longestRoundMs = 120_000;
+const starters = {
+  postgres: () => startPostgres({ settings: { max_connections: 500, max_prepared_transactions: 500 } }),
+  mariadb: () =>
+    startMariadb({
+      settings: { log_bin: 'binlog', sync_binlog: 1, innodb_flush_log_at_trx_commit: 1, max_connections: 800 },
+    }),
+  nats: () => startNats(),
+};
+
+/** Runs faults for `faultMs` in all, or until a round fails. The result's `kept` is the folder of a failed run. */
+export async function torture({ seed, faultMs, setups = allSetups, keep = false, onRound }) {
+  const dir = mkdtempSync(join(tmpdir(), 'unanim-torture-'));
+  const world = { dir, seed, servers: {}, banks: [], nodes: [], exits: [], random: randomFrom(seed) };
+  const mariadb = { rowsShownOnlyAfterRestart: 0, hiddenBranches: 0, committedTwice: 0 };
+  const result = { seed, rounds: 0, faultSeconds: 0, faults: {}, transfers: {}, mariadb, violations: [] };
+  try {
+    await setUp(world, setups);
+    const rounds = Math.ceil(faultMs / longestRoundMs);
+    await untilAllCommit(world, result);
+    while (result.rounds < rounds && result.violations.length === 0) {
+      await runRound(world, result, faultMs / rounds);
+      onRound?.(result, rounds);
+    }
+    if (result.violations.length === 0) await forEachNode(world, result, (node) => node.close());
+    for (const detail of world.exits) result.violations.push({ kind: 'exit', detail });
+    if (keep || result.violations.length > 0) result.kept = await keepFiles(world, result);
+  } catch (cause) {
+    throw new Error(`The run of seed ${seed} broke down. Its files are in ${await keepFiles(world, result)}`, {
+      cause,
+    });
+  } finally {
+    await Promise.all(world.nodes.map((node) => node.stop()));
+    await Promise.all(Object.values(world.servers).map((server) => server.stop()));
+  }
+  if (!result.kept) rmSync(dir, { recursive: true });
+  return result;
+}
+
+async function setUp(world, setups) {
+  const starting = Object.entries(starters).map(async ([name, start]) => {
+    world.servers[name] = await start();
+  });
+  await Promise.allSettled(starting);
+  await Promise.all(starting);
+  for (const setup of setups) world.banks.push(await createBank(world.servers, setup));
+  for (const name of ['a', 'b', 'c']) world.nodes.push(await createNode(name, world));
+  for (const node of world.nodes) node.start();
+}
+
+async function runRound(world, result, faultMs) {
+  const { dir, nodes, servers, banks, exits, random } = world;
+  await forEachNode(world, result, (node) => node.ask({ mode: 'work' }));
+  const startMs = performance.now();
+  const onFault = (fault) => {
+    result.faults[fault.kind] = (result.faults[fault.kind] ?? 0) + 1;
+    appendFileSync(join(dir, 'faults.jsonl'), `${JSON.stringify(fault)}\n`);
+  };
+  const shouldStop = () => exits.length > 0 || performance.now() - startMs >= faultMs;
+  await injectFaults({ random, nodes, servers, shouldStop, onFault });
+  result.faultSeconds += Math.round((performance.now() - startMs) / 1000);
+  result.rounds++;
+
+  await untilAllCommit(world, result);
+  await forEachNode(world, result, (node) =>
+    until(async () => (await node.ask({ mode: 'hold' })).running === 0, `the callers of ${node.life} to be answered`),
+  );
+  result.mariadb.hiddenBranches += await untilSettled(world, result);
+  const before = await readBooks(banks);
+  if (result.violations.length === 0) {
+    await Promise.all(stores.map((store) => servers[store].kill().then(() => servers[store].start())));
+    await untilSettled(world, result);
+  }
+  const books = await readBooks(banks);
+  const restart = compareAcrossRestart(before, books);
+  const killed = nodes.flatMap((node) => node.killed);
+  const { violations, counts, committedTwice } = check({ history: readHistory(dir), books, killed, openingBalance });
+  result.mariadb.rowsShownOnlyAfterRestart += restart.late.length;
+  result.mariadb.committedTwice = committedTwice;
+  result.transfers = counts;
+  result.violations = result.violations.concat(restart.violations, violations);
+}
+
+async function forEachNode({ nodes, exits }, result, work) {
+  if (exits.length > 0) return void result.violations.push({ kind: 'stuck', detail: 'An application is gone.' });
+  const flag = (error) => result.violations.push({ kind: 'stuck', detail: `${error.message} ${error.cause ?? ''}` });
+  await Promise.all(nodes.map((node) => work(node).catch(flag)));
+}
+
+function untilAllCommit(world, result) {
+  return forEachNode(world, result, async (node) => {
+    await node.ask({ forget: true });
+    await until(async () => {
+      const { committed } = await node.ask({});
+      const idle = world.banks.map(({ setup }) => setup.name).filter((name) => !committed.includes(name));
+      if (idle.length > 0) throw new Error(`None in ${idle.join(', ')}`);
+      return true;
+    }, `a commit by ${node.life} in every setup`);
+  });
+}
+
+/** Gives the number of MariaDB's hidden branches. */
+async function untilSettled({ servers }, result) {
+  let state;
+  let calmLooks = 0;
+  const isSettled = async () => {
+    state = undefined;
+    state = await readUnfinished(servers);
+    // The lists are not read at one instant, and a branch may move from one to another in between.
+    calmLooks = state.unfinished.length === 0 ? calmLooks + 1 : 0;
+    return calmLooks === 2;
+  };
+  // InnoDB renews its list of transactions only after 100 ms without a reader, and recovery needs it too.
+  await until(isSettled, { what: 'the servers to answer', intervalMs: 400 }).catch((error) => {
+    if (!state) throw error;
+    for (const detail of state.unfinished) result.violations.push({ kind: 'unfinished', detail });
+  });
+  return state.hidden;
+}
+
+async function keepFiles({ dir, servers, banks }, result) {
+  const save = (name, value) => writeFileSync(join(dir, name), JSON.stringify(value, null, 1));
+  for (const [name, server] of Object.entries(servers)) writeFileSync(join(dir, `${name}.server.log`), server.log());
+  save('result.json', result);
+  save('decisions.json', await readDecisions(banks));
+  save('books.json', await readBooks(banks).catch(String));
+  return dir;
+}

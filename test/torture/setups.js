@@ -1,0 +1,40 @@
+import { join } from 'node:path';
+
+export const stores = ['postgres', 'mariadb'];
+export const accounts = 100;
+export const openingBalance = 1_000_000;
+export const graceMs = 1500;
+export const stepTimeoutMs = 2000;
+
+/**
+ * Every application runs all of these at once, each on databases of its own, so that every fault meets every mode.
+ * `log` is 'folder' or a datasource, of which 'apart' is a third database. `local` is the last resource.
+ */
+export const setups = [
+  { name: 'folder', log: 'folder' },
+  { name: 'table_postgres', log: 'postgres' },
+  { name: 'table_mariadb', log: 'mariadb' },
+  { name: 'table_apart', log: 'apart', withoutChannel: true },
+  { name: 'last_mariadb', log: 'folder', local: 'mariadb' },
+  { name: 'last_postgres', log: 'mariadb', local: 'postgres' },
+];
+
+/** The settings of each manager of a setup. Across services there is one for each store, with a log of its own. */
+export function settingsOf(setup, urls, natsUrl, dir) {
+  const datasource = (name) => ({
+    url: urls[name],
+    kind: name === setup.local ? 'local' : 'xa',
+    pool: { max: 4, acquireTimeoutMs: 2000, connectTimeoutMs: 1500, validationTimeoutMs: 1000 },
+  });
+  const manager = (names, log) => ({
+    datasources: Object.fromEntries(names.map((name) => [name, datasource(name)])),
+    log: log === 'folder' ? { dir: join(dir, `log-${setup.name}`) } : { datasource: log },
+    // Short limits, so that an outage of a few seconds outlasts them.
+    timeoutMs: 4000,
+    stepTimeoutMs,
+    recovery: { intervalMs: 1000, graceMs },
+    cluster: setup.withoutChannel ? undefined : { servers: natsUrl, name: setup.name, secret: 'torture-'.repeat(4) },
+  });
+  if (setup.services) return Object.fromEntries(stores.map((store) => [store, manager([store], store)]));
+  return { both: manager(Object.keys(urls), setup.log) };
+}
