@@ -1,2 +1,6 @@
 // The entry `unanim/operations`: what operator tooling needs, and applications do not.
 export { type ConfigReport, type DatasourceReport, inspectConfig } from './config/inspect.js';
+export type { ListedTransaction, Listing, Operator, Resolution, TransactionDetail } from './operator/api.js';
+export { type DoctorCheck, doctor } from './operator/doctor.js';
+export { openOperator, openRecoveryManager, operatorOf } from './operator/operator.js';
+export { decisionTableSchemas } from './operator/schema.js';

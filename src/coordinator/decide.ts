@@ -146,7 +146,7 @@ async function askLastResource(last: Branch, id: string, commitLast: CommitLast)
     if (cause instanceof NotWritten) return doomOf(last, cause);
     const unknown =
       `The other branches stay prepared until someone looks at ${JSON.stringify(last.name)} and runs ` +
-      `"unanim resolve ${id}" with --commit or --rollback, because the answer to its unlogged commit was lost`;
+      `"unanim resolve ${id} --force" with --commit or --rollback, because the answer to its unlogged commit was lost`;
     return { unknown, cause };
   }
 }

@@ -130,11 +130,23 @@ export interface LockWait {
   readonly holder: number | { readonly xid: string };
 }
 
+/** A session that waits for a lock, as an operator wants to see it. What the server hides from this user is missing. */
+export interface BlockedSession {
+  readonly session: number;
+  readonly user: string | undefined;
+  readonly sql: string | undefined;
+  readonly waitedMs: number | undefined;
+  /** `'prepared'`: one of the prepared branches, and the server does not say which. */
+  readonly holder: LockWait['holder'] | 'prepared';
+}
+
 /** The statements on a decision table, with the columns of `DecisionRow`. Parameters go by position. */
 export interface TableDialect {
   /** Gives one row: `name`, the quoted and qualified name of `unanim_decisions`, and `present`, 1 or 0. */
   readonly locate: string;
   create(table: string): string;
+  /** Gives one row: `allowed`, 1 or 0. Missing where only trying can tell. */
+  readonly mayCreate?: string;
   /** The placeholder for parameter `n`, from 1. */
   parameter(n: number): string;
   /** Inserts `count` rows of five parameters, all or none. Durable when it returns. */
@@ -160,6 +172,8 @@ export interface Driver {
   /** Slower checks, for `unanim doctor` only. Changes nothing. */
   audit?(connection: Connection): Promise<Finding[]>;
   lockWaits(connection: Connection): Promise<LockWait[]>;
+  /** At most 1000, for an operator's lists. Missing where the driver cannot prepare. */
+  blocked?(connection: Connection): Promise<BlockedSession[]>;
   /** Marks `owner` as present for as long as this session lives. */
   announce(connection: Connection, owner: string): Promise<void>;
   /** `undefined` where the server cannot tell. */

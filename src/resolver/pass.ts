@@ -24,6 +24,8 @@ export interface PassOptions {
   /** Changes nothing, and reports what a pass would do now. */
   readonly dryRun?: boolean | undefined;
   readonly onProgress?: ((done: number, total: number) => void) | undefined;
+  /** Finishes this transaction alone, without waiting for its owner. */
+  readonly only?: string | undefined;
 }
 
 export interface PassResult {
@@ -59,7 +61,10 @@ export class Pass {
       report.unreachable.push(...seen.unreachable);
       for (const found of seen.foreign) report.foreign.push(this.#describe(found));
 
-      const cases = [...seen.cases.values()].filter(({ id, owner }) => owner !== log.owner || !wasRunning(id));
+      const { only } = this.#options;
+      const cases = [...seen.cases.values()].filter(
+        ({ id, owner }) => id === (only ?? id) && (owner !== log.owner || !wasRunning(id)),
+      );
       for (const { owner } of cases) if (owner !== log.owner) void this.#stateOf(owner);
       const queue = cases.values();
       let done = 0;
@@ -145,7 +150,7 @@ export class Pass {
     const ageMs = Math.max(this.#gate.ageOf(each.id), ...each.found.map(({ branch }) => branch.ageMs ?? 0));
     if (each.owner === log.owner) return true;
     const state = await this.#stateOf(each.owner);
-    const waitMs = this.#gate.waitMs(state, ageMs);
+    const waitMs = this.#gate.waitMs(state, this.#options.only ? graceMs : ageMs);
     if (waitMs === 0) return true;
     if (each.found.length === 0) return false;
     this.#dueInMs = Math.min(this.#dueInMs, waitMs);
@@ -161,7 +166,7 @@ export class Pass {
     if (!awaits || 'lastResource' in awaits) {
       const why =
         `Only ${JSON.stringify(awaits?.lastResource)}, which keeps no decision table, knows the outcome. ` +
-        `See whether its work is there, then run: unanim resolve ${each.id} --commit or --rollback`;
+        `See whether its work is there, then run: unanim resolve ${each.id} --force with --commit or --rollback`;
       return void this.#doubt(each, 'lastResource', why, decision);
     }
     let verdict: Verdict;

@@ -1,6 +1,7 @@
 // MySQL and MariaDB, through mysql2.
 import { UnanimError } from '../../errors.js';
 import type { Connection, Driver } from '../driver.js';
+import { blocked } from './blocked.js';
 import { MysqlConnection } from './connection.js';
 import { classify } from './failures.js';
 import { audit, inspect } from './inspect.js';
@@ -23,6 +24,7 @@ export const mysqlDriver: Driver = {
   connect: (options) => MysqlConnection.open(options),
   inspect: (connection, needs) => inspect(own(connection).wire, needs),
   audit: (connection) => audit(own(connection).wire),
+  blocked: (connection) => blocked(own(connection).wire),
 
   async announce(connection, owner) {
     const cases = locksOf(owner).map((lock) => `WHEN GET_LOCK(${lock}, 0) THEN 1`);

@@ -3,7 +3,7 @@ import { connect } from './connect.js';
 import type { PostgresConnection } from './connection.js';
 import { classify } from './failures.js';
 import { audit, inspect } from './inspect.js';
-import { announce, isPresent, lockWaits } from './locks.js';
+import { announce, blocked, isPresent, lockWaits } from './locks.js';
 import { fates, finish, scan } from './prepared.js';
 import { table } from './table.js';
 import { findTransactionEnd } from './transaction-end.js';
@@ -19,6 +19,7 @@ export const postgresDriver: Driver = {
   inspect: (connection, needs) => inspect(own(connection).session, needs),
   audit: (connection) => audit(own(connection).session),
   lockWaits: (connection) => lockWaits(own(connection)),
+  blocked: (connection) => blocked(own(connection)),
   announce: (connection, owner) => announce(own(connection), owner),
   isPresent: (connection, owner) => isPresent(own(connection), owner),
   twoPhase: {

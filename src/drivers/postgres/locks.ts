@@ -1,6 +1,6 @@
 // What the server's locks tell: who waits for whom, and which processes are there.
 import { createHash } from 'node:crypto';
-import type { LockWait } from '../driver.js';
+import type { BlockedSession, LockWait } from '../driver.js';
 import type { PostgresConnection } from './connection.js';
 
 const target = (lock: string) =>
@@ -24,6 +24,25 @@ export async function lockWaits({ session, pooled }: PostgresConnection): Promis
   if (pooled) return [];
   const rows = await session.ask<{ waiter: number; holder: number; gid: string | null }>(lockWaitsSql);
   return rows.map(({ waiter, holder, gid }) => ({ waiter, holder: gid === null ? holder : { xid: gid } }));
+}
+
+const blockedSql = `SELECT waiter, holder, gid, usename, left(query, 1000) AS sql,
+    round(extract(epoch FROM clock_timestamp() - query_start) * 1000)::float8 AS waited
+  FROM (${lockWaitsSql}) AS waits JOIN pg_stat_activity ON pid = waiter ORDER BY query_start LIMIT 1000`;
+
+export async function blocked({ session }: PostgresConnection): Promise<BlockedSession[]> {
+  type Row = { waiter: number; holder: number; waited: number | null } & Record<
+    'gid' | 'usename' | 'sql',
+    string | null
+  >;
+  return (await session.ask<Row>(blockedSql)).map(({ waiter, holder, gid, usename, sql, waited }) => ({
+    session: waiter,
+    user: usename ?? undefined,
+    // Where the server hides a session's activity, it puts a notice in place of the statement.
+    sql: waited === null ? undefined : (sql ?? undefined),
+    waitedMs: waited ?? undefined,
+    holder: gid === null ? holder : { xid: gid },
+  }));
 }
 
 /** Other processes work out the same key, so a change to this needs a new version in the text. */

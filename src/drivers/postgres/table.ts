@@ -41,6 +41,7 @@ export const table: TableDialect = {
   detail text NOT NULL,
   created_at timestamptz NOT NULL DEFAULT now()
 )`,
+  mayCreate: `SELECT coalesce(has_schema_privilege(current_schema(), 'CREATE'), false)::int AS allowed`,
   parameter: (n) => `$${n}`,
   insert: (name, count) => insert(name, count, having(durable, impatient)),
   replace: (name) =>

@@ -1,0 +1,80 @@
+// What every act of an operator has in common: its subject, its record, and the right to the owner's decisions.
+import { sleep } from '../coordinator/clock.js';
+import { parseTransactionId, parseXid } from '../coordinator/xid.js';
+import { UnanimError } from '../errors.js';
+import type { Parts } from '../parts.js';
+import { Gate } from '../resolver/gate.js';
+import { Pass } from '../resolver/pass.js';
+import type { RecoveryReport } from '../resolver/report.js';
+import type { ActOptions } from './api.js';
+
+const maxLengths = { who: 200, why: 1000 } as const;
+const maxIdLength = 400;
+/** Another process's recovery pass holds a dead owner's file for a moment. */
+const ownerWaitMs = 1500;
+const ownerPollMs = 100;
+
+/** The xid of one of unanim's branches stands for its whole transaction. */
+export function subjectOf(id: string): string {
+  if (typeof id === 'string' && id.length <= maxIdLength) return parseXid(id)?.transactionId ?? id;
+  throw new UnanimError('INVALID', 'Give the id of a transaction or a branch, as "unanim list" prints it.');
+}
+
+export function checkActOptions(options: ActOptions): void {
+  for (const [name, max] of Object.entries(maxLengths)) {
+    const text = options?.[name as keyof typeof maxLengths];
+    if (typeof text === 'string' && text.trim() !== '' && text.length <= max) continue;
+    throw new UnanimError('INVALID', `Say ${name}, in 1 to ${max} characters. It is kept in the log.`);
+  }
+}
+
+export function record(
+  { log, resolver }: Parts,
+  what: string,
+  subject: string,
+  { who, why }: ActOptions,
+): Promise<void> {
+  return log.recordAct({ atMs: resolver.world.clock.wallMs(), who, why, what, subject });
+}
+
+/** Runs `work` between recovery passes, with the decisions of the transaction's owner open to change. */
+export function withRecordsOf<T>(parts: Parts, id: string, work: () => Promise<T>): Promise<T> {
+  return parts.resolver.exclusively(async () => {
+    try {
+      await requireOwnerOutOfTheWay(parts, id);
+      return await work();
+    } finally {
+      await parts.log.release();
+    }
+  });
+}
+
+/** For use inside `withRecordsOf`. Recovery does the finishing, so an operator's verdict gets all of its safeguards. */
+export async function finishAlone({ resolver: { world } }: Parts, id: string): Promise<RecoveryReport> {
+  return (await new Pass(world, new Gate(world), { only: id }, () => false).run(true)).report;
+}
+
+export function needsForce(problem: string): UnanimError {
+  return new UnanimError('FORCE_NEEDED', problem);
+}
+
+async function requireOwnerOutOfTheWay({ log, resolver: { world } }: Parts, id: string): Promise<void> {
+  const { logId, owner = '' } = parseTransactionId(id) ?? {};
+  if (logId !== log.id) return;
+  if (owner === log.owner) {
+    if (!world.watchRunning()(id)) return;
+    throw new UnanimError('OWNER_RUNNING', `Transaction ${id} is still running in this process. Let it end first.`);
+  }
+  const deadline = world.clock.now() + ownerWaitMs;
+  while ((await log.stateOf(owner)) === 'running') {
+    if (world.clock.now() >= deadline) {
+      throw new UnanimError(
+        'OWNER_RUNNING',
+        `Process ${owner} is running, or another is recovering for it. With a log in a folder, only the process ` +
+          `that has locked the file ${owner}.decisions can change what is in it, and force does not help.\n` +
+          'If it is frozen, wake it or end it. Otherwise use the console that it mounts, or stop it, and try again.',
+      );
+    }
+    await sleep(world.clock, ownerPollMs);
+  }
+}

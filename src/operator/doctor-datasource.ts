@@ -1,0 +1,159 @@
+// The checks of one datasource. They need no log, since there may be none yet.
+import type { DatasourceConfig, ManagerConfig } from '../config/model.js';
+import { systemClock } from '../coordinator/clock.js';
+import { randomId } from '../coordinator/xid.js';
+import { Backend } from '../datasource/backend.js';
+import type { Connection, Finding } from '../drivers/driver.js';
+import { loadDriver } from '../drivers/load.js';
+import { ConfigError, messageOf } from '../errors.js';
+import { addressOf } from '../pool/connector.js';
+import { hasTable, holdsLog } from './schema.js';
+
+export interface DatasourceCheck {
+  readonly name: string;
+  readonly findings: Finding[];
+  answered: boolean;
+  /** It is to hold the log, and its table has been used. */
+  hasLog: boolean;
+  prepared: number;
+}
+
+export async function checkDatasource(all: ManagerConfig, config: DatasourceConfig): Promise<DatasourceCheck> {
+  const check: DatasourceCheck = { name: config.name, findings: [], answered: false, hasLog: false, prepared: 0 };
+  const { findings } = check;
+  const driver = await loadDriver(config.driver);
+  const context = {
+    owner: randomId(),
+    clock: systemClock,
+    logger: all.logger,
+    stepTimeoutMs: all.stepTimeoutMs,
+    observer: true,
+    hasOtherDecider: () => all.datasources.some(({ kind }) => kind === 'local'),
+  };
+  const backend = new Backend(config, driver, context, holdsLog(all, config));
+  // The decision table is written under the application's login, not under recovery's.
+  const application = config.recoveryLogin
+    ? new Backend({ ...config, recoveryLogin: undefined }, driver, context, backend.holdsLog)
+    : backend;
+  try {
+    findings.push(...(await backend.inspect()));
+    await application.service.use((connection) => connection.ping());
+    check.answered = true;
+    findings.push(...(await checkSharedServer(all, backend, findings)));
+    if (config.kind === 'none') return check;
+    findings.push(...(await backend.service.use(async (connection) => driver.audit?.(connection) ?? [])));
+    findings.push(...(await checkLockViews(backend)));
+    if (hasTable(all, config))
+      await application.service.use((connection) => checkTable(all, backend, connection, check));
+    if (config.unlogged) {
+      findings.push({
+        severity: 'warning',
+        problem: `${subjectOf(config)} is unlogged, so a crash during its commit leaves an outcome that only a person can find.`,
+        fix: 'Remove unlogged: true, and let it have a decision table.',
+      });
+    }
+    // A scan that lacks a right has been reported by now.
+    check.prepared = (await backend.recoverable?.scan().catch(() => undefined))?.prepared.length ?? 0;
+  } catch (error) {
+    findings.push(failureOf(backend, error, check.answered));
+  } finally {
+    await Promise.all([...new Set([backend, application])].map((each) => each.close()));
+  }
+  return check;
+}
+
+/** Slots for prepared transactions and statements are counted for a whole server. */
+async function checkSharedServer(all: ManagerConfig, backend: Backend, known: readonly Finding[]): Promise<Finding[]> {
+  const { config } = backend;
+  const sharing = all.datasources.filter((other) => other.kind === 'xa' && addressesOf(other) === addressesOf(config));
+  if (sharing.length < 2 || sharing[0] !== config) return [];
+  const max = sharing.reduce((sum, { pool }) => sum + pool.max, 0);
+  const names = sharing.map(({ name }) => JSON.stringify(name)).join(', ');
+  return (await backend.inspect({ ...config, pool: { ...config.pool, max } }))
+    .filter((each) => each.severity === 'warning' && !known.some(({ problem }) => problem === each.problem))
+    .map((each) => ({
+      ...each,
+      problem: `${each.problem} That counts the pools of ${names}, which share the server.`,
+    }));
+}
+
+async function checkLockViews({ config, driver, service }: Backend): Promise<Finding[]> {
+  try {
+    await service.use((connection) => driver.lockWaits(connection));
+    return [];
+  } catch (error) {
+    if (driver.classify(error) !== 'denied') throw error;
+    const user = (await (config.recoveryLogin ?? config.login)()).user ?? 'USER';
+    const grants = {
+      mysql: `GRANT PROCESS ON *.* TO '${user}'; and on MySQL 8 also: GRANT SELECT ON performance_schema.* TO '${user}';`,
+      mssql: `GRANT VIEW SERVER STATE TO [${user}];`,
+      postgres: `GRANT pg_monitor TO "${user}";`,
+    };
+    const problem =
+      `${subjectOf(config)} may not see who waits for locks. Deadlocks across databases then last until a ` +
+      'timeout, and lists do not show who waits.';
+    return [{ severity: 'warning', problem, fix: `Run: ${grants[config.driver]}` }];
+  }
+}
+
+async function checkTable(all: ManagerConfig, backend: Backend, connection: Connection, check: DatasourceCheck) {
+  const { config, driver } = backend;
+  const { table } = driver;
+  const rowOf = async (sql: string) => (await connection.query<Record<string, unknown>>(sql)).rows[0];
+  const located = await rowOf(table.locate);
+  const name = String(located?.name);
+  const user = (await config.login()).user ?? 'USER';
+  const quoted = { postgres: `"${user}"`, mysql: `'${user}'`, mssql: `[${user}]` }[config.driver];
+  const grant = `GRANT SELECT, INSERT, UPDATE, DELETE ON ${name} TO ${quoted};`;
+  const fail = (problem: string, fix: string) =>
+    void check.findings.push({ severity: 'error', problem: `${subjectOf(config)} ${problem}`, fix });
+
+  if (Number(located?.present) !== 1) {
+    const byHand = `Run the statement that "unanim schema" prints, and then: ${grant}`;
+    const creates = backend.holdsLog && 'createTable' in all.log ? all.log.createTable : config.createTable;
+    if (!creates) return fail(`has no table ${name}, and createTable is off.`, byHand);
+    if (table.mayCreate && Number((await rowOf(table.mayCreate))?.allowed) !== 1) {
+      fail(`has no table ${name}, and its user may not make it.`, byHand);
+    }
+    return;
+  }
+  // The server checks the right to a statement even if it touches no row.
+  const probes = {
+    SELECT: `SELECT id FROM ${name} WHERE 1 = 0`,
+    INSERT: `INSERT INTO ${name} (id, format, verdict, revision, detail) SELECT '', 0, '', 0, '' FROM (SELECT 1 AS n) AS one WHERE 1 = 0`,
+    UPDATE: `UPDATE ${name} SET revision = 0 WHERE 1 = 0`,
+    DELETE: `DELETE FROM ${name} WHERE 1 = 0`,
+  };
+  const lacking: string[] = [];
+  for (const [right, sql] of Object.entries(probes)) {
+    await connection.query(sql).catch((error: unknown) => {
+      if (driver.classify(error) !== 'denied') throw error;
+      lacking.push(right);
+    });
+  }
+  if (lacking.length > 0) fail(`lacks ${lacking.join(', ')} on ${name}.`, `Run: ${grant}`);
+  if (backend.holdsLog && !lacking.includes('SELECT')) {
+    check.hasLog = (await rowOf(table.select(name, "id = 'self'", 1))) !== undefined;
+  }
+}
+
+function failureOf({ config, driver }: Backend, error: unknown, answered: boolean): Finding {
+  const at = `${addressesOf(config)}: ${messageOf(error)}`;
+  const finding = (problem: string, fix: string): Finding => ({
+    severity: 'error',
+    problem: `${subjectOf(config)} ${problem}`,
+    fix,
+  });
+  if (error instanceof ConfigError)
+    return { severity: 'error', problem: error.message.split('\n')[0] ?? '', fix: error.fix };
+  if (driver.classify(error) === 'login')
+    return finding(`cannot log in at ${at}`, 'Check its user, password, database and TLS settings.');
+  if (answered) return finding(`could not be checked to the end at ${at}`, 'Remove that cause, and run this again.');
+  return finding(
+    `cannot be reached at ${at}`,
+    'See that the primary runs there, and that this machine may connect to it.',
+  );
+}
+
+const subjectOf = ({ name }: DatasourceConfig) => `Datasource ${JSON.stringify(name)}`;
+const addressesOf = ({ endpoints }: DatasourceConfig) => endpoints.map(addressOf).join(',');

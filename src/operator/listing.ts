@@ -1,0 +1,174 @@
+// What is unfinished and why: a dry run of recovery, put in order for a person.
+import { parseTransactionId, parseXid } from '../coordinator/xid.js';
+import { messageOf, UnanimError } from '../errors.js';
+import type { Parts } from '../parts.js';
+import type { DoubtReason, RecoveredBranch } from '../resolver/report.js';
+import { Verdicts } from '../resolver/verdict.js';
+import { subjectOf } from './act.js';
+import type { ListedTransaction, Listing, TransactionDetail, Waiter } from './api.js';
+
+const actsSearched = 1000;
+const order: readonly ListedTransaction['state'][] = ['inDoubt', 'heuristic', 'recoverable', 'underWay', 'foreign'];
+
+type Account = Pick<ListedTransaction, 'state' | 'decision' | 'why' | 'advice'> & { reason?: DoubtReason };
+type Draft = Account & { branches: RecoveredBranch[]; outcomes?: ListedTransaction['outcomes'] };
+
+const adviceFor: Record<DoubtReason, string> = {
+  ownerAlive: 'Wake or end that process. With a log in a datasource you can also resolve it now.',
+  undecidable: 'Bring back what is named. If that is lost, look at the data and resolve it by force.',
+  lastResource: 'Look for its work in the last resource, and resolve it the same way, by force.',
+  superior: 'Bring back the service that began it. If that is lost, look at its data and resolve it by force.',
+  unreachable:
+    'Bring that server back, or add it to the settings. A resource of your own is recovered only by the ' +
+    'application. If it is gone for good, forget the decision by force.',
+  finishFailed: 'Remove the cause that the server names. Recovery keeps trying.',
+};
+
+export async function list(parts: Parts): Promise<Listing> {
+  const { resolver, log, config } = parts;
+  const report = await resolver.recover({ dryRun: true });
+  const nowMs = resolver.world.clock.wallMs();
+  const drafts = new Map<string, Draft>();
+  const draft = (id: string, account: Account): Draft => {
+    const known = drafts.get(id) ?? { ...account, branches: [] };
+    drafts.set(id, known);
+    return known;
+  };
+  const add = (branch: RecoveredBranch, account: Account) =>
+    draft(branch.transactionId ?? branch.xid, account).branches.push(branch);
+  const ageOf = (id: string) => {
+    const startedAtMs = parseTransactionId(id)?.startedAtMs;
+    return startedAtMs === undefined ? 0 : Math.max(0, nowMs - startedAtMs);
+  };
+
+  for (const { transactionId, branches } of report.heuristic) {
+    const why = 'It was ended outside the protocol, so its branches may disagree.';
+    const advice = 'Compare the data, repair it, and forget the transaction.';
+    draft(transactionId, { state: 'heuristic', decision: 'unknown', why, advice }).outcomes = branches;
+  }
+  for (const branch of report.inDoubt) {
+    const { reason, why, decision = 'unknown' } = branch;
+    add(branch, { state: 'inDoubt', decision, reason, why, advice: adviceFor[reason] });
+  }
+  for (const branch of report.committed) add(branch, recoverable('commit'));
+  for (const branch of report.rolledBack) add(branch, recoverable('abort'));
+  for (const branch of report.waiting) {
+    const id = branch.transactionId ?? '';
+    // MySQL keeps no age, so to a command that has just started each of its branches looks new.
+    add(branch, leftToOwner(id, ageOf(id) > config.recovery.graceMs + 1000));
+  }
+  for (const branch of report.foreign) add(branch, foreign(branch.transactionId));
+  await readDecisions(parts, drafts);
+
+  const { waiters, waitersUnknown } = await waitersOn(
+    parts,
+    [...drafts.values()].flatMap(({ branches }) => branches),
+  );
+  const counts = new Map<string, number>();
+  const keyOf = (resource: string, xid = '') => JSON.stringify([resource, xid]);
+  for (const { resource, xid } of waiters)
+    counts.set(keyOf(resource, xid), (counts.get(keyOf(resource, xid)) ?? 0) + 1);
+
+  const transactions = Array.from(drafts, ([id, { branches, reason, outcomes, ...account }]) => ({
+    id,
+    ...account,
+    reason,
+    ageMs: branches.reduce((oldest, { ageMs }) => Math.max(oldest, ageMs), ageOf(id)) || undefined,
+    branches: branches.map(({ resource, xid }) => ({
+      resource,
+      xid,
+      waiters: counts.get(keyOf(resource, xid)) ?? 0,
+      possibleWaiters: counts.get(keyOf(resource)) ?? 0,
+    })),
+    outcomes,
+  }));
+  transactions.sort((a, b) => order.indexOf(a.state) - order.indexOf(b.state) || (b.ageMs ?? 0) - (a.ageMs ?? 0));
+  return { logId: log.id, transactions, waiters, unreachable: report.unreachable, waitersUnknown };
+}
+
+export async function show(parts: Parts, given: string): Promise<TransactionDetail> {
+  const id = subjectOf(given);
+  const { transactions, waiters, unreachable } = await list(parts);
+  const transaction = transactions.find((each) => each.id === id);
+  const acts = (await parts.log.acts(actsSearched)).filter(({ subject }) => subject === id);
+  if (!transaction && acts.length === 0) throw notFound(id, unreachable);
+  const waitsHere = ({ resource, xid }: Waiter) =>
+    transaction?.branches.some((branch) => branch.resource === resource && branch.xid === (xid ?? branch.xid));
+  return { id, transaction, waiters: waiters.filter(waitsHere), acts, unreachable };
+}
+
+/** A server that gave no answer may hold it, so then it is not called missing. */
+export function notFound(id: string, unreachable: Listing['unreachable']): UnanimError {
+  const problem = `No prepared branch and no decision of ${JSON.stringify(id)} was found.`;
+  if (unreachable.length === 0) return new UnanimError('NOT_FOUND', `${problem} It may be finished. See: unanim list`);
+  const gaps = unreachable.map(({ resource, error }) => `${JSON.stringify(resource)} could not be asked: ${error}`);
+  return new UnanimError('UNREACHABLE', [problem, ...gaps].join('\n'));
+}
+
+function recoverable(decision: 'commit' | 'abort'): Account {
+  const why =
+    decision === 'commit'
+      ? 'Its commit is logged, and its process did not finish it.'
+      : 'No commit is logged, and its process did not finish it.';
+  const advice = `Recover, which ${decision === 'commit' ? 'commits it' : 'rolls it back'}.`;
+  return { state: 'recoverable', decision, why, advice };
+}
+
+function leftToOwner(id: string, isOld: boolean): Account {
+  const process = `Process ${parseTransactionId(id)?.owner}`;
+  if (!isOld) return { state: 'underWay', decision: 'unknown', why: `${process} is at work on it.`, advice: 'Wait.' };
+  const why = `${process} seems alive, and has not finished it. It may be frozen, or ending a long transaction.`;
+  return { state: 'inDoubt', decision: 'unknown', reason: 'ownerAlive', why, advice: adviceFor.ownerAlive };
+}
+
+function foreign(transactionId: string | undefined): Account {
+  const logId = parseTransactionId(transactionId ?? '')?.logId;
+  const why = logId ? `It belongs to another log, ${logId}.` : 'It belongs to another product.';
+  const advice = logId
+    ? 'Recover with the settings of that log. If the log is lost, look at the data and resolve it by force.'
+    : 'Leave it to its own transaction manager. If that is gone, look at the data and resolve it by force.';
+  return { state: 'foreign', decision: 'unknown', why, advice };
+}
+
+/** A pass does not read the decisions of transactions that it leaves alone. */
+async function readDecisions({ resolver, log }: Parts, drafts: Map<string, Draft>): Promise<void> {
+  const unread = [...drafts].filter(
+    ([, { state, decision, reason }]) => decision === 'unknown' && state !== 'foreign' && reason !== 'undecidable',
+  );
+  if (unread.length === 0) return;
+  await resolver.exclusively(async () => {
+    const verdicts = new Verdicts(resolver.world);
+    for (const [id, draft] of unread) {
+      const decision = await verdicts.peek(id).then(
+        (held) => held?.decision.verdict ?? ('none' as const),
+        () => 'unknown' as const,
+      );
+      drafts.set(id, { ...draft, decision });
+    }
+    await log.release();
+  });
+}
+
+async function waitersOn(
+  { registry }: Parts,
+  branches: readonly RecoveredBranch[],
+): Promise<Pick<Listing, 'waiters' | 'waitersUnknown'>> {
+  const waiters: Waiter[] = [];
+  const waitersUnknown: Listing['waitersUnknown'] = [];
+  const asking = [...registry.backends].map(async ({ name: resource, driver: { blocked }, service }) => {
+    const xids = new Set(branches.flatMap((branch) => (branch.resource === resource ? branch.xid : [])));
+    if (xids.size === 0 || !blocked) return;
+    const bySession = new Map([...xids].map((xid) => [parseXid(xid)?.session, xid]));
+    try {
+      for (const { holder, ...waiter } of await service.use(blocked)) {
+        if (holder === 'prepared') waiters.push({ resource, ...waiter, xid: undefined });
+        const xid = typeof holder === 'object' ? holder.xid : holder !== 'prepared' && bySession.get(holder);
+        if (xid && xids.has(xid)) waiters.push({ resource, ...waiter, xid });
+      }
+    } catch (error) {
+      waitersUnknown.push({ resource, error: messageOf(error) });
+    }
+  });
+  await Promise.all(asking);
+  return { waiters, waitersUnknown };
+}

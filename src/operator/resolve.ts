@@ -1,0 +1,198 @@
+// An operator's verdict on one transaction.
+//
+// 1. Look, and refuse what needs force. A refusal changes nothing.
+// 2. Record the act.
+// 3. Fence, so that a live owner can no longer decide, and judge again by what now stands.
+// 4. If that is not the verdict, overrule it durably, as a heuristic outcome.
+// 5. Let recovery finish the branches.
+//
+// A foreign branch, or one whose record in the log is damaged, has nowhere to keep a verdict. It is finished directly.
+// No recovery touches such a branch, so one that comes back after a crash of its server is listed again.
+import type { Decision, LoggedBranch, Verdict } from '../coordinator/decision-log.js';
+import { parseTransactionId, parseXid } from '../coordinator/xid.js';
+import { type BranchResult, messageOf, UnanimError } from '../errors.js';
+import type { Parts } from '../parts.js';
+import { outcomeOf } from '../resolver/outcomes.js';
+import type { RecoveredBranch } from '../resolver/report.js';
+import { type Found, type Held, type Survey, survey } from '../resolver/survey.js';
+import { Verdicts } from '../resolver/verdict.js';
+import { checkActOptions, finishAlone, needsForce, record, subjectOf, withRecordsOf } from './act.js';
+import type { ActOptions, Resolution } from './api.js';
+import { notFound } from './listing.js';
+
+/** Without a decision nothing says which other branches the transaction had. */
+const unnamed: BranchResult = { resource: '(any other branch)', outcome: 'unknown' };
+
+interface Request {
+  readonly parts: Parts;
+  readonly id: string;
+  readonly verdict: Verdict;
+  readonly options: ActOptions;
+  readonly seen: Survey;
+  readonly found: readonly Found[];
+}
+
+export async function resolve(parts: Parts, given: string, verdict: Verdict, options: ActOptions): Promise<Resolution> {
+  const id = subjectOf(given);
+  if (verdict !== 'commit' && verdict !== 'abort')
+    throw new UnanimError('INVALID', 'A verdict is "commit" or "abort".');
+  checkActOptions(options);
+  return withRecordsOf(parts, id, async () => {
+    const seen = await survey(parts.resolver.world, true);
+    const own = seen.cases.get(id);
+    const found =
+      own?.found ?? seen.foreign.filter(({ branch }) => (parseXid(branch.xid)?.transactionId ?? branch.xid) === id);
+    if (!own && found.length === 0) throw notFound(id, seen.unreachable);
+    const request = { parts, id, verdict, options, seen, found };
+    return own ? resolveOwn(request) : resolveForeign(request);
+  });
+}
+
+async function resolveForeign(request: Request): Promise<Resolution> {
+  const { id, found, options } = request;
+  if (!options.force) {
+    const where = found.map(({ recoverable }) => JSON.stringify(recoverable.name)).join(' and ');
+    const whose = parseTransactionId(id) ? 'another log' : 'another product';
+    throw needsForce(`${JSON.stringify(id)} on ${where} belongs to ${whose}, which may have decided otherwise.`);
+  }
+  await recordVerdict(request, true);
+  return finishDirectly(request);
+}
+
+async function resolveOwn(request: Request): Promise<Resolution> {
+  const { parts, id, verdict, options, seen } = request;
+  const { log, resolver } = parts;
+  const verdicts = new Verdicts(resolver.world, seen.places);
+  const foreseen = await verdicts.peek(id).then(
+    (held) => objectionTo(verdict, held?.decision),
+    (error: unknown) => `Its decision cannot be read. ${messageOf(error)}`,
+  );
+  if (foreseen && !options.force) throw needsForce(foreseen);
+  await recordVerdict(request, foreseen !== undefined);
+
+  let held: Held;
+  let objection: string | undefined;
+  try {
+    held = await verdicts.fence(id);
+    objection = objectionTo(verdict, held.decision);
+  } catch (error) {
+    const code = error instanceof UnanimError && error.code;
+    if (code !== 'UNDECIDABLE' && code !== 'LOG_UNTRUSTED') throw error;
+    if (!options.force) return refuseAfterAll(request, `Its decision cannot be read. ${messageOf(error)}`);
+    if (code === 'LOG_UNTRUSTED') return finishDirectly(request);
+    held = { store: log, decision: await log.fence(id) };
+    objection = messageOf(error);
+  }
+  if (objection && !options.force) return refuseAfterAll(request, objection);
+  if (objection && !foreseen) await recordVerdict(request, true);
+  const overruled = objection ? await overrule(request, held) : undefined;
+
+  const report = await finishAlone(parts, id);
+  const finished = report[verdict === 'commit' ? 'committed' : 'rolledBack'];
+  const unfinished: Resolution['unfinished'][number][] = [
+    ...report.inDoubt.map(({ resource, xid, why }) => ({ resource, xid, why })),
+    ...report.waiting.map(({ resource, xid }) => ({ resource, xid, why: 'Another process is at work on it.' })),
+    ...report.unreachable.map(({ resource, error }) => ({ resource, xid: undefined, why: error })),
+  ];
+  const heuristic = report.heuristic[0]?.branches ?? overruled?.decision.heuristic;
+  const vanished = request.found.filter(
+    ({ branch }) => ![...finished, ...unfinished].some(({ xid }) => xid === branch.xid),
+  );
+  if (overruled && heuristic && vanished.length > 0) {
+    // Someone else ended them in between, and may have gone by the decision that stood before.
+    const isVanished = ({ resource }: BranchResult) =>
+      vanished.some(({ recoverable }) => recoverable.name === resource);
+    const corrected = heuristic.map(
+      (each): BranchResult => (isVanished(each) ? { ...each, outcome: 'unknown' } : each),
+    );
+    await resolver.recordHeuristic(id, corrected);
+    return { id, verdict, forced: true, finished, unfinished, heuristic: corrected };
+  }
+  for (const { recoverable, branch } of heuristic ? [] : vanished) {
+    const why = 'Someone else ended it in the meantime. Look at the data to see which way.';
+    unfinished.push({ resource: recoverable.name, xid: branch.xid, why });
+  }
+  return { id, verdict, forced: overruled !== undefined, finished, unfinished, heuristic };
+}
+
+function objectionTo(verdict: Verdict, decision: Decision | undefined): string | undefined {
+  const standing = decision?.verdict ?? 'abort';
+  if (standing === verdict) return undefined;
+  if (standing === 'abort') return 'No commit is logged for it. Its other branches may be rolled back already.';
+  if (standing === 'commit') return 'Its commit is logged. Other branches may be committed, and its caller told so.';
+  return `Only ${JSON.stringify(deciderOf(decision))} knows its outcome. Look there first.`;
+}
+
+function deciderOf(decision: Decision | undefined): string {
+  const awaits = decision?.awaits;
+  return awaits ? ('superior' in awaits ? awaits.superior : awaits.lastResource) : unnamed.resource;
+}
+
+function recordVerdict({ parts, id, verdict, options }: Request, forced: boolean): Promise<void> {
+  return record(parts, `${verdict === 'commit' ? 'commit' : 'rollback'}${forced ? ' by force' : ''}`, id, options);
+}
+
+/** The decision changed between the look and the fence. */
+async function refuseAfterAll({ parts, id, options }: Request, objection: string): Promise<never> {
+  await record(parts, 'refused', id, { who: options.who, why: objection.slice(0, 1000) });
+  throw needsForce(objection);
+}
+
+async function overrule({ parts, id, verdict, seen, found }: Request, { store, decision }: Held): Promise<Held> {
+  const { clock } = parts.resolver.world;
+  const branches = new Map<string, LoggedBranch>(decision.branches.map((branch) => [branch.xid, branch]));
+  for (const { recoverable, scan, branch } of found) {
+    if (!branches.has(branch.xid))
+      branches.set(branch.xid, { resource: recoverable.name, xid: branch.xid, server: scan.server });
+  }
+  const heuristic = [...branches.values()].map(({ resource, xid, server }): BranchResult => {
+    if (found.some(({ branch }) => branch.xid === xid)) return { resource, outcome: outcomeOf(verdict) };
+    const isGone = server !== undefined && seen.scans.some(({ scan }) => scan.server === server);
+    const earlier = decision.heuristic?.find((each) => each.resource === resource)?.outcome;
+    return { resource, outcome: earlier ?? (isGone && decision.verdict === 'commit' ? 'committed' : 'unknown') };
+  });
+  const others = decision.heuristic ?? othersOf(parts, { store, decision });
+  heuristic.push(...others.filter((other) => !heuristic.some(({ resource }) => resource === other.resource)));
+
+  const next = {
+    ...decision,
+    verdict,
+    atMs: decision.atMs || clock.wallMs(),
+    branches: [...branches.values()],
+    heuristic,
+  };
+  const stored = await store.amend(decision, next);
+  if (stored) return { store, decision: stored };
+  throw new UnanimError('REFUSED', `The decision of ${id} changed just now, so no branch was touched. Look again.`);
+}
+
+/** The parties that a decision does not list among its branches. */
+function othersOf({ registry, log, config }: Parts, { store, decision }: Held): BranchResult[] {
+  if (decision.verdict === 'abort') return [unnamed];
+  if (decision.awaits) return [{ resource: deciderOf(decision), outcome: 'unknown' }];
+  if (store !== log) {
+    const names = [...registry.backends].filter(({ isPlace }) => isPlace).map(({ name }) => name);
+    return [{ resource: names.length === 1 ? (names[0] as string) : '(the last resource)', outcome: 'committed' }];
+  }
+  // The row does not say whether work was committed along with it.
+  return 'datasource' in config.log ? [{ resource: config.log.datasource, outcome: 'unknown' }] : [];
+}
+
+async function finishDirectly({ id, verdict, found, seen }: Request): Promise<Resolution> {
+  const finished: RecoveredBranch[] = [];
+  const unfinished: Resolution['unfinished'][number][] = [];
+  for (const { recoverable, branch } of found) {
+    const { xid, ageMs = 0 } = branch;
+    const resource = recoverable.name;
+    try {
+      const answer = await recoverable.finish(branch, verdict);
+      if (answer === outcomeOf(verdict))
+        finished.push({ resource, xid, transactionId: parseXid(xid)?.transactionId, ageMs });
+      else unfinished.push({ resource, xid, why: `It was no longer prepared (${answer}). Look at the data.` });
+    } catch (error) {
+      unfinished.push({ resource, xid, why: messageOf(error) });
+    }
+  }
+  for (const { resource, error } of seen.unreachable) unfinished.push({ resource, xid: undefined, why: error });
+  return { id, verdict, forced: true, finished, unfinished, heuristic: undefined };
+}

@@ -1,0 +1,34 @@
+import { loadConfig } from '../config/load.js';
+import type { DatasourceConfig, DriverName, ManagerConfig } from '../config/model.js';
+import { loadDriver } from '../drivers/load.js';
+import type { ManagerSettings } from '../manager.js';
+
+export interface DecisionTableSchema {
+  /** `undefined` where only a driver was asked for. */
+  readonly datasource: string | undefined;
+  readonly driver: DriverName;
+  readonly sql: string;
+}
+
+/** The statement that makes the decision table: for one driver, or for each datasource of the settings that needs it. */
+export async function decisionTableSchemas(
+  source: { readonly driver: DriverName } | { readonly settings: ManagerSettings | string },
+): Promise<DecisionTableSchema[]> {
+  const schema = async (driver: DriverName, datasource?: string) => ({
+    datasource,
+    driver,
+    sql: `${(await loadDriver(driver)).table.create('unanim_decisions')};`,
+  });
+  if ('driver' in source) return [await schema(source.driver)];
+  const config = await loadConfig(source.settings);
+  const needy = config.datasources.filter((each) => hasTable(config, each));
+  return Promise.all(needy.map(({ driver, name }) => schema(driver, name)));
+}
+
+export function holdsLog({ log }: ManagerConfig, { name }: DatasourceConfig): boolean {
+  return 'datasource' in log && log.datasource === name;
+}
+
+export function hasTable(config: ManagerConfig, datasource: DatasourceConfig): boolean {
+  return holdsLog(config, datasource) || (datasource.kind === 'local' && !datasource.unlogged);
+}
