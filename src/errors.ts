@@ -138,6 +138,8 @@ export class ConfigError extends UnanimError {
   readonly line: number | undefined;
   readonly path: string | undefined;
   readonly fix: string;
+  /** @internal The message without the place and the fix. */
+  readonly problem: string;
 
   constructor(problem: string, fix: string, where: ConfigLocation = {}, cause?: unknown) {
     const place = [where.file && (where.line ? `${where.file}:${where.line}` : where.file), where.path];
@@ -146,6 +148,7 @@ export class ConfigError extends UnanimError {
     this.line = where.line;
     this.path = where.path;
     this.fix = fix;
+    this.problem = problem;
   }
 }
 

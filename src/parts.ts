@@ -13,7 +13,9 @@ import { randomId } from './coordinator/xid.js';
 import { Backend } from './datasource/backend.js';
 import type { Context } from './datasource/context.js';
 import { DeadlockDetector } from './datasource/deadlocks/detector.js';
+import { Deployments } from './datasource/deployments.js';
 import { Registry } from './datasource/registry.js';
+import { DescriptorWatch } from './datasource/watch.js';
 import type { Driver } from './drivers/driver.js';
 import { loadDriver } from './drivers/load.js';
 import { ConfigError, messageOf, UnanimError } from './errors.js';
@@ -54,6 +56,8 @@ export class Parts {
   peers: Peers | undefined;
   /** Run at `close`, last first, after the transactions and recovery have ended. */
   readonly #closers: (() => unknown)[] = [];
+  #deployments: Deployments | undefined;
+  #watch: DescriptorWatch | undefined;
   #openChannel: Environment['openChannel'];
   #closing: Promise<void> | undefined;
 
@@ -115,6 +119,13 @@ export class Parts {
     await Promise.all([...registry.backends].map((backend) => registry.start(backend)));
     await this.#joinCluster();
     await this.resolver.start();
+    if (config.watchDescriptors) this.#watch = new DescriptorWatch(config, this.deployments, this.coordinator.clock);
+  }
+
+  /** For descriptors that arrive while the manager runs. */
+  get deployments(): Deployments {
+    this.#deployments ??= new Deployments(this.registry, this.config.logger, this.config);
+    return this.#deployments;
   }
 
   onClose(closer: () => unknown): void {
@@ -123,6 +134,7 @@ export class Parts {
 
   close(): Promise<void> {
     this.#closing ??= this.coordinator.outside(async () => {
+      this.#watch?.stop();
       await this.coordinator.close(this.config.closeTimeoutMs);
       await this.resolver.close();
       for (const closer of this.#closers.reverse()) await closer();

@@ -126,10 +126,15 @@ async function build(settings: Settings, context: DescriptorContext, source?: Se
     }),
   );
   const descriptors = [settings.descriptors ?? []].flat().map((path) => resolve(dir, path));
-  const files = await listDescriptorFiles(descriptors).catch((error: ConfigError) => {
-    throw new Mistake(error.message.replace(/^descriptors: |\n.*/g, ''), error.fix, ['descriptors']);
-  });
-  for (const file of files.filter((each) => each !== source?.file)) {
+  const descriptorFiles = new Map<string, string[]>();
+  for (const path of descriptors) {
+    const listed = await listDescriptorFiles([path]).catch((error: ConfigError) => {
+      throw new Mistake(error.problem, error.fix, ['descriptors']);
+    });
+    const files = listed.filter((each) => each !== source?.file);
+    descriptorFiles.set(path, files);
+  }
+  for (const file of new Set([...descriptorFiles.values()].flat())) {
     const reading = await readDescriptorFile(file, context);
     for (const datasource of reading.datasources) datasources.push(datasource);
     for (const problem of reading.problems) problems.push(problem);
@@ -138,6 +143,8 @@ async function build(settings: Settings, context: DescriptorContext, source?: Se
   return {
     ...all,
     descriptors,
+    descriptorFiles,
+    settingsFile: source?.file,
     watchDescriptors: settings.watchDescriptors ?? false,
     descriptorContext: context,
     log: under(['log'], () => logOf(settings.log ?? { dir: '.unanim' }, dir, all)),

@@ -177,6 +177,10 @@ export interface ManagerConfig {
   readonly problems: readonly Problem[];
   /** Absolute paths of files and folders. */
   readonly descriptors: readonly string[];
+  /** The files that were read for each of them. */
+  readonly descriptorFiles: ReadonlyMap<string, readonly string[]>;
+  /** It may lie among the descriptors, and is not one. */
+  readonly settingsFile: string | undefined;
   readonly watchDescriptors: boolean;
   readonly descriptorContext: DescriptorContext;
   readonly log: LogConfig;

@@ -4,6 +4,7 @@ import { resolve } from 'node:path';
 import { ConfigError } from '../errors.js';
 import { Mistake, quote, type Remark, suggest } from './mistake.js';
 import type { CredentialsProvider, DescriptorContext, TlsConfig } from './model.js';
+import { madeFrom } from './sameness.js';
 import type { LoginSettings, TlsSettings } from './settings.js';
 
 /** Where a datasource was written down. */
@@ -41,7 +42,7 @@ export function makeLogin(
   if (settings.password !== undefined) parts.password = settings.password;
   if (settings.passwordFile !== undefined) {
     const read = fileReader(settings.passwordFile, 'passwordFile', origin);
-    parts.password = async () => (await read()).replace(/^\uFEFF|\r?\n$/g, '');
+    parts.password = madeFrom(async () => (await read()).replace(/^\uFEFF|\r?\n$/g, ''), read);
   }
   if (settings.credentials !== undefined) {
     parts.provider = registered(settings.credentials, 'credentialProviders', 'credentials', origin);
@@ -58,7 +59,7 @@ export function makeLogin(
     return { user: parts.user, password };
   };
   loginParts.set(login, parts);
-  return login;
+  return madeFrom(login, [parts.user, parts.password, parts.provider]);
 }
 
 /** A function, given as itself or by the name it was registered under. */
@@ -112,18 +113,15 @@ export function makeTls(
       throw new Mistake('This is not PEM text.', `For a path, use "${part}File".`, ['tls', part]);
     }
     if (file !== undefined) return [[part, fileReader(file, 'tls', origin)] as const];
-    return pem === undefined ? [] : [[part, async () => pem] as const];
+    return pem === undefined ? [] : [[part, madeFrom(async () => pem, pem)] as const];
   });
   const passphrase = own.passphrase ?? url?.passphrase;
-  return {
-    verify,
-    optional,
-    servername: own.servername ?? url?.servername,
-    load: async () => ({
-      ...Object.fromEntries(await Promise.all(readers.map(async ([part, read]) => [part, await read()]))),
-      ...(passphrase === undefined ? {} : { passphrase }),
-    }),
-  };
+  const load = async () => ({
+    ...Object.fromEntries(await Promise.all(readers.map(async ([part, read]) => [part, await read()]))),
+    ...(passphrase === undefined ? {} : { passphrase }),
+  });
+  const servername = own.servername ?? url?.servername;
+  return { verify, optional, servername, load: madeFrom(load, [passphrase, ...readers.flat()]) };
 }
 
 function fileReader(file: string, setting: string, origin: Origin): () => Promise<string> {
@@ -135,11 +133,12 @@ function fileReader(file: string, setting: string, origin: Origin): () => Promis
     );
   }
   const path = resolve(origin.dir, file);
-  return () =>
+  const read = () =>
     readFile(path, 'utf8').catch((error: NodeJS.ErrnoException) => {
       const problem = `Cannot read ${quote(path)} (${error.code}).`;
       throw new ConfigError(problem, 'Correct the path, or let this process read the file.', { path: setting }, error);
     });
+  return madeFrom(read, path);
 }
 
 function wrongAnswer(setting: string, expected: string): ConfigError {

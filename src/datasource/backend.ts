@@ -1,6 +1,6 @@
 // One configured database: its pools, unanim's own lines to it, and its decision table.
-import { isDeepStrictEqual } from 'node:util';
 import type { CredentialsProvider, DatasourceConfig } from '../config/model.js';
+import { same } from '../config/sameness.js';
 import { withDeadline } from '../coordinator/clock.js';
 import type { DecisionLog } from '../coordinator/decision-log.js';
 import type { Recoverable } from '../coordinator/recoverable.js';
@@ -135,19 +135,20 @@ export class Backend {
 
   /** Takes new settings of the same driver and kind. New connection settings are tried first. */
   async apply(config: DatasourceConfig): Promise<void> {
-    const renew = !isDeepStrictEqual(connectionSettings(config), connectionSettings(this.config));
+    const renew = !same(connectionSettings(config), connectionSettings(this.config));
     if (renew) {
       const trial = this.#line(
         () => config,
         ({ login }) => login,
       );
+      const recoveryTrial = config.recoveryLogin ? this.#line(() => config, recoveryLoginOf) : trial;
       try {
         await trial
           .use((connection) => this.#requireSameTable(connection))
           .catch((error) => this.#refuse(config, error));
-        await this.#examine(config, config.recoveryLogin ? this.service : trial);
+        await this.#examine(config, recoveryTrial);
       } finally {
-        await trial.close();
+        await Promise.all([trial.close(), recoveryTrial.close()]);
       }
     }
     this.config = config;

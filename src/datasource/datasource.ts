@@ -18,6 +18,8 @@ export interface Slot {
   backend: Backend;
   /** Set once it is removed: the transactions that ran then, which may still use it. */
   lastUsers: ReadonlySet<RunningTransaction> | undefined;
+  /** Transactions that ran when their backend was replaced. Under another kind their work might commit by itself. */
+  readonly pinned: Map<RunningTransaction | undefined, Backend>;
   reconfigure(settings: Partial<DatasourceSettings>): Promise<void>;
 }
 
@@ -39,7 +41,8 @@ export class PooledDatasource implements Datasource {
   }
 
   get backend(): Backend {
-    return this.#slot.backend;
+    const { backend, pinned } = this.#slot;
+    return (pinned.size > 0 && pinned.get(this.#coordinator.caller)) || backend;
   }
 
   get coordinator(): Coordinator {
@@ -132,8 +135,8 @@ export class PooledDatasource implements Datasource {
   }
 
   #backendFor(tx: RunningTransaction | undefined): Backend {
-    const { backend, lastUsers } = this.#slot;
-    if (!lastUsers || (tx && lastUsers.has(tx))) return backend;
+    const { backend, lastUsers, pinned } = this.#slot;
+    if (!lastUsers || (tx && lastUsers.has(tx))) return pinned.get(tx) ?? backend;
     throw new UnanimError('CLOSED', `Datasource ${JSON.stringify(this.name)} was removed. Add it again to use it.`);
   }
 }

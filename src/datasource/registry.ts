@@ -49,6 +49,10 @@ export class Registry {
     return this.#live(name) !== undefined;
   }
 
+  backendOf(name: string): Backend | undefined {
+    return this.#live(name)?.backend;
+  }
+
   get(name: string): PooledDatasource {
     const key = canonicalName(String(name));
     const entry = this.#entries.get(key);
@@ -113,15 +117,19 @@ export class Registry {
 
   /** Resolves once the transactions that were running have ended, and the pools are closed. */
   async remove(name: string): Promise<void> {
-    const { draining } = await this.#inTurn(async () => {
+    await (await this.withdraw(name)).draining;
+  }
+
+  /** Like `remove`, but resolves as soon as the name is free. */
+  withdraw(name: string): Promise<{ draining: Promise<void> | undefined }> {
+    return this.#inTurn(async () => {
       const entry = this.#live(name) ?? this.#live(this.get(name).name);
       if (!entry) return { draining: undefined };
       this.#refuseIfLog(entry.backend, 'removed');
       const lastUsers = new Set(this.#options.coordinator.running);
       entry.lastUsers = lastUsers;
-      return { draining: this.#retire(entry.backend, lastUsers) };
+      return { draining: this.#retire(entry, lastUsers) };
     });
-    await draining;
   }
 
   /** True if no table holds a finished decision of this process. */
@@ -147,7 +155,6 @@ export class Registry {
     } else {
       this.#refuseIfLog(old, 'given another driver or kind');
       await this.#add(config, entry);
-      void this.#retire(old, new Set(this.#options.coordinator.running));
     }
     return entry.datasource;
   }
@@ -166,16 +173,19 @@ export class Registry {
       await backend.close();
       throw error;
     }
+    if (replaced) void this.#retire(replaced, new Set(this.#options.coordinator.running));
     return this.place(backend);
   }
 
-  async #retire(backend: Backend, users: Set<RunningTransaction>): Promise<void> {
+  async #retire({ backend, pinned }: Entry, users: Set<RunningTransaction>): Promise<void> {
     const { coordinator, context } = this.#options;
+    for (const tx of users) if (!pinned.has(tx)) pinned.set(tx, backend);
     for (const tx of users) {
       // A status lags behind `running` while recovery has its first try at what the transaction left.
       while (!['committed', 'rolledBack', 'unknown'].includes(tx.status) && !coordinator.stopping)
         await sleep(context.clock, drainPollMs);
       users.delete(tx);
+      pinned.delete(tx);
     }
     await backend.pools.end('drain');
     await backend.stopTable();
@@ -188,6 +198,7 @@ export class Registry {
     const slot: Slot = {
       backend,
       lastUsers: undefined,
+      pinned: new Map(),
       reconfigure: (settings) =>
         this.#inTurn(async () => {
           if (slot.lastUsers)

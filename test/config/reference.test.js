@@ -11,7 +11,7 @@ import { classic, only, read } from './support.js';
 const file = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
 const page = file('docs/settings.md');
 /** Each row of the settings tables, as its name and the text of its default. */
-const rows = [...page.slice(0, page.indexOf('\n## URLs')).matchAll(/^\| `([\w$.]+)` \|([^|]*)\|/gm)].map(
+const rows = [...page.slice(0, page.indexOf('\n## URLs')).matchAll(/^\| `([\w$.]+)` +\|([^|]*)\|/gm)].map(
   ([, name, text]) => [name, text.trim()],
 );
 const keysOf = (schema, prefix = '') =>

@@ -3,6 +3,7 @@ import { type Changes, fromTarget } from '../datasource.js';
 import { isolations, parseIsolation } from '../isolation.js';
 import { Mistake, quote } from '../mistake.js';
 import type { DatasourceConfig, DatasourceKind, FlushStrategy } from '../model.js';
+import { madeFrom } from '../sameness.js';
 import { inCode, longestMs } from '../schema.js';
 import type { Origin } from '../secrets.js';
 import type { ErrorSorter, LoginSettings, PoolSettings } from '../settings.js';
@@ -200,5 +201,5 @@ function sorterOf(fields: Fields, { context }: Origin): ErrorSorter | undefined 
     }
     return [];
   });
-  return first && second ? (error) => first(error) || second(error) : first;
+  return first && second ? madeFrom((error: unknown) => first(error) || second(error), [first, second]) : first;
 }
