@@ -19,8 +19,11 @@ import { randomFrom } from './random.js';
 import { setups as allSetups, openingBalance, stores } from './setups.js';
 
 const longestRoundMs = 120_000;
+// After a crash PostgreSQL otherwise flushes its thousands of files one by one, and stays down for many seconds.
+const quickRestart = process.platform === 'linux' && { recovery_init_sync_method: 'syncfs' };
 const starters = {
-  postgres: () => startPostgres({ settings: { max_connections: 500, max_prepared_transactions: 500 } }),
+  postgres: () =>
+    startPostgres({ settings: { max_connections: 500, max_prepared_transactions: 500, ...quickRestart } }),
   mariadb: () =>
     startMariadb({
       settings: { log_bin: 'binlog', sync_binlog: 1, innodb_flush_log_at_trx_commit: 1, max_connections: 800 },
@@ -64,6 +67,8 @@ async function setUp(world, setups) {
   await Promise.allSettled(starting);
   await Promise.all(starting);
   for (const setup of setups) world.banks.push(await createBank(world.servers, setup));
+  // Or the first crash would replay the making of every database.
+  await world.servers.postgres.query('checkpoint');
   for (const name of ['a', 'b', 'c']) world.nodes.push(await createNode(name, world));
   for (const node of world.nodes) node.start();
 }

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 
 export const stores = ['postgres', 'mariadb'];
-export const accounts = 100;
+export const accounts = 300;
 export const openingBalance = 1_000_000;
 export const graceMs = 1500;
 export const stepTimeoutMs = 2000;
