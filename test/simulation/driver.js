@@ -1,0 +1,181 @@
+// The driver contract of src/drivers/driver.ts, over a simulated link.
+import { NotCommitted } from '../../dist/src/drivers/driver.js';
+import { Link } from './link.js';
+import { ServerError } from './server.js';
+
+const table = {
+  locate: 'locate',
+  create: () => 'create',
+  parameter: () => '?',
+  insert: () => 'insert',
+  replace: () => 'replace',
+  remove: () => 'remove',
+  select: (_table, where, limit) => `select|${where}|${limit}`,
+};
+
+const comparisons = {
+  '=': (a, b) => a === b,
+  '<>': (a, b) => a !== b,
+  '<': (a, b) => a < b,
+  '>': (a, b) => a > b,
+};
+const selections = new Map();
+
+function selectionOf(sql, params) {
+  if (!selections.has(sql)) {
+    const [, where, limit] = sql.split('|');
+    selections.set(sql, { terms: where.split(' AND ').map((term) => term.split(' ')), limit: Number(limit) });
+  }
+  const { terms, limit } = selections.get(sql);
+  const matches = (row) => terms.every(([column, operator], at) => comparisons[operator](row[column], params[at]));
+  const id = terms[0][0] === 'id' && terms[0][1] === '=' ? params[0] : undefined;
+  return { id, limit, matches, toJSON: () => params };
+}
+
+function rowsOf(values) {
+  return Array.from({ length: values.length / 5 }, (_, at) => {
+    const [id, format, verdict, revision, detail] = values.slice(at * 5);
+    return { id, format, verdict, revision, detail };
+  });
+}
+
+const asRows = (rows) => ({ rows, rowCount: rows.length });
+const asCount = (rowCount = 0) => ({ rows: [], rowCount });
+
+class Connection {
+  untouched = true;
+  #world;
+  #isMysql;
+  /** PostgreSQL's driver sends BEGIN with the first statement. */
+  #heldBegin;
+  #readOnly = false;
+  #wrote = false;
+
+  constructor(world, link, server, facts) {
+    this.#world = world;
+    this.#isMysql = server.isMysql;
+    this.link = link;
+    this.server = facts;
+    this.sessionId = link.session.id;
+    link.onBroken = (error) => this.onBroken?.(error);
+  }
+
+  get broken() {
+    return this.link.failure !== undefined;
+  }
+
+  get state() {
+    return this.#heldBegin ? 'open' : this.link.state;
+  }
+
+  query(sql, params) {
+    if (sql === 'work') {
+      if (!this.broken) this.untouched = false;
+      return this.#request('work', params).then(() => {
+        this.#wrote ||= params.key !== undefined;
+        return asCount();
+      });
+    }
+    if (sql.startsWith('select')) return this.#request('select', selectionOf(sql, params)).then(asRows);
+    return this.#request(sql, sql === 'insert' ? rowsOf(params) : params).then(sql === 'locate' ? asRows : asCount);
+  }
+
+  async ping() {
+    this.server.writable = await this.link.request('ping');
+  }
+
+  async cancel() {
+    if (this.link.busy) await this.link.cancel();
+  }
+
+  async begin({ xid, readOnly }) {
+    this.#require('begin', 'idle');
+    this.untouched = true;
+    this.#readOnly = readOnly;
+    this.#wrote = false;
+    if (this.#isMysql) await this.link.request('begin', xid);
+    else this.#heldBegin = { xid };
+  }
+
+  savepoint(action, name) {
+    return this.#request('savepoint', { action, name });
+  }
+
+  async mayHaveWritten() {
+    if (this.#isMysql) return !this.#readOnly;
+    if (this.#wrote || this.state !== 'open') return true;
+    return !this.#heldBegin && this.#request('hasWritten');
+  }
+
+  prepare() {
+    this.#require('prepare', 'open', 'failed', 'undone');
+    return this.#request('prepare');
+  }
+
+  async commit(decision) {
+    this.#require('commit', 'open', 'failed', 'undone');
+    if (this.broken) throw new NotCommitted(this.link.failure);
+    try {
+      await this.#request('commit', decision?.row);
+    } catch (error) {
+      throw this.broken || error.kind === 'fatal' ? error : new NotCommitted(error);
+    }
+  }
+
+  async rollback() {
+    if (this.state === 'prepared') throw new ServerError(undefined, 'a prepared branch needs a verdict');
+    await this.#request('rollback');
+  }
+
+  finish(verdict) {
+    this.#require('finish', 'prepared');
+    return this.link.request('finishOwn', verdict);
+  }
+
+  async close() {
+    this.link.destroy();
+  }
+
+  destroy() {
+    this.link.destroy();
+  }
+
+  #request(name, argument) {
+    const begin = this.#heldBegin;
+    if (begin) this.link.state = 'open';
+    this.#heldBegin = undefined;
+    return this.link.request(name, argument, begin);
+  }
+
+  #require(action, ...states) {
+    if (!this.broken && !states.includes(this.state))
+      this.#world.fail(`${action} on a connection that is ${this.state}`);
+  }
+}
+
+export function driverFor(world, host) {
+  return {
+    table,
+    async connect({ config, endpoint, signal }) {
+      signal.throwIfAborted();
+      const server = world.servers.get(endpoint.host);
+      const link = new Link(world, host, server);
+      const giveUp = () => link.destroy();
+      signal.addEventListener('abort', giveUp);
+      const writable = await link.connect(config.database).finally(() => signal.removeEventListener('abort', giveUp));
+      const identity = server.isMysql ? server.name : `${server.name}/${config.database}`;
+      return new Connection(world, link, server, { identity, writable, onePhaseIsDurable: !server.binlog });
+    },
+    classify: (error) => (error instanceof ServerError && error.kind !== 'constraint' ? error.kind : undefined),
+    findTransactionEnd: () => undefined,
+    inspect: (connection) => connection.ping().then(() => []),
+    lockWaits: ({ link }) => link.request('lockWaits'),
+    announce: ({ link }, owner) => link.request('announce', owner),
+    isPresent: async ({ link }, owner) => (world.plan.tellsPresence ? link.request('isPresent', owner) : undefined),
+    twoPhase: {
+      scan: async ({ link, server }) => ({ server: server.identity, ...(await link.request('scan')) }),
+      finish: ({ link }, { xid }, verdict) => link.request('finish', { xid, verdict }),
+      fates: ({ link }, receipts) => link.request('fates', receipts),
+    },
+  };
+}

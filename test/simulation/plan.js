@@ -1,0 +1,66 @@
+// What a seed stands for: the servers, the services and their settings, and the faults that may strike.
+import { faultKinds } from './faults.js';
+
+export const layouts = ['file', 'tableTakingPart', 'tableApart'];
+
+function planService(chance, name, servers) {
+  const datasource = (role, more) => ({ name: `${name}_${role}`, server: chance.pick(servers).name, ...more });
+  const layout = chance.pick(layouts);
+  const last = chance.pick([undefined, undefined, 'logged', 'logged', 'unlogged', 'onePhase']);
+  const datasources = [datasource('a'), datasource('b')];
+  if (chance.is(0.25)) datasources.push(datasource('c'));
+  if (last === 'logged') datasources.push(datasource('last', { kind: 'local' }));
+  if (last === 'unlogged') datasources.push(datasource('last', { kind: 'local', unlogged: true }));
+  if (layout === 'tableApart') datasources.push(datasource('log', { apart: true }));
+  const resources = chance.is(0.3) ? [{ name: `${name}_queue` }] : [];
+  if (last === 'onePhase') resources.push({ name: `${name}_mail`, onePhase: true });
+  return {
+    name,
+    layout,
+    last,
+    datasources,
+    resources,
+    log: layout === 'file' ? { dir: '/log' } : { datasource: `${name}_${layout === 'tableApart' ? 'log' : 'a'}` },
+    replicas: 1 + chance.below(3),
+    // Replicas with a folder each have a log each, and must leave one another's branches alone.
+    oneMachine: layout === 'file' ? chance.is(0.8) : chance.is(0.2),
+    workers: 1 + chance.below(3),
+    poolMax: chance.pick([1, 2, 4, 10, 10]),
+  };
+}
+
+export function planOf(chance, transactions) {
+  const servers = ['s1', 's2', 's3'].map((name) => {
+    const flavor = chance.pick(['postgres', 'mysql']);
+    return { name, flavor, binlog: flavor === 'mysql' && chance.is(0.5) };
+  });
+  const stepTimeoutMs = chance.pick([60, 300, 1500, 10_000]);
+  const share = chance.pick([0.25, 0.5, 1]);
+  return {
+    transactions,
+    servers,
+    services: ['x'].map((name) => planService(chance, name, servers)),
+    stepTimeoutMs,
+    timeoutMs: stepTimeoutMs * chance.pick([1, 4, 10]),
+    recovery: {
+      intervalMs: stepTimeoutMs * chance.pick([0.5, 1, 2]),
+      graceMs: stepTimeoutMs * chance.pick([0, 0.1, 0.5, 2]),
+    },
+    latencyMs: chance.pick([0.1, 1, 3]),
+    compactAtBytes: chance.pick([1024, 4096, 16_384]),
+    tellsPresence: chance.is(0.8),
+    contention: chance.pick([0, 0, 0.05, 0.3]),
+    faults: { rate: chance.spread(0.003, 0.04), kinds: faultKinds.filter(() => chance.is(share)), most: 60 },
+  };
+}
+
+export function settingsOf(plan, service) {
+  const { stepTimeoutMs, timeoutMs, recovery } = plan;
+  const pool = { max: service.poolMax, acquireTimeoutMs: stepTimeoutMs * 2, connectTimeoutMs: stepTimeoutMs };
+  const entry = ({ name, server, kind, unlogged }) => {
+    const { flavor } = plan.servers.find((each) => each.name === server);
+    return [name, { url: `${flavor}://app@${server}/${name}`, kind, unlogged, pool }];
+  };
+  const datasources = Object.fromEntries(service.datasources.map(entry));
+  return { datasources, log: service.log, stepTimeoutMs, timeoutMs, closeTimeoutMs: stepTimeoutMs, recovery };
+}

@@ -1,0 +1,97 @@
+// One replica of a service, and its supervisor: a process that has ended is started again under a new owner id.
+import { TransactionManager } from '../../dist/src/manager.js';
+import { Parts } from '../../dist/src/parts.js';
+import { checkClosed, checkError } from './checks.js';
+import { driverFor } from './driver.js';
+import { Host } from './host.js';
+import { attend } from './operator.js';
+import { work } from './workload.js';
+
+export class Replica {
+  /** The running process: `{ host, tm, parts, resources }`. */
+  app;
+  #world;
+  #lives = 0;
+  #host;
+
+  constructor(world, service, name, machine) {
+    this.#world = world;
+    this.service = service;
+    this.name = name;
+    this.machine = machine;
+  }
+
+  async start() {
+    const world = this.#world;
+    const host = new Host(world, `${this.name}n${++this.#lives}`, this.machine);
+    let parts;
+    this.#host = host;
+    this.machine.hosts.add(host);
+    host.onDeath = () => {
+      world.trace?.(host.name, 'ends');
+      this.machine.hosts.delete(host);
+      this.app = undefined;
+      // Later, because its code may still be on the stack.
+      world.time.after(0, () => parts?.coordinator.dispose());
+      world.time.after(world.faults.active ? world.faults.duration() : 10, () => world.over || this.start());
+    };
+    const resources = new Map(
+      this.service.resources.map(({ name }) => [name, world.stores.get(name).resourceFor(host)]),
+    );
+    const config = { ...this.service.config, resources: [...resources.values()], logger: this.#logger(host) };
+    const driver = driverFor(world, host);
+    world.trace?.(host.name, 'starts');
+    try {
+      parts = await Parts.assemble(config, {
+        clock: host.clock,
+        loadDriver: async () => driver,
+        disk: this.machine.diskFor(host),
+        owner: host.owner,
+        newId: () => world.newId(),
+        compactAtBytes: world.plan.compactAtBytes,
+      });
+      world.opened.push(parts);
+      await parts.start();
+    } catch (error) {
+      world.trace?.(host.name, `cannot open: ${error.message}`);
+      checkError(world, error);
+      await parts?.close();
+      return this.#exit(host);
+    }
+    if (!host.alive) return;
+    const app = { host, parts, resources, tm: TransactionManager.from(parts), service: this.service };
+    app.stop = () => this.stop();
+    this.app = app;
+    attend(world, app);
+    for (let n = 0; n < this.service.workers; n++) void work(world, app);
+  }
+
+  /** Closes the manager, as a deployment does. */
+  async stop() {
+    const { app } = this;
+    if (!app || app.closing) return;
+    app.closing = true;
+    this.#world.trace?.(app.host.name, 'closes');
+    await app.tm.close();
+    await this.#exit(app.host);
+  }
+
+  get isDown() {
+    return !this.#host.alive;
+  }
+
+  async #exit(host) {
+    await checkClosed(this.#world, host);
+    host.kill();
+  }
+
+  #logger(host) {
+    const world = this.#world;
+    const method = (level) => (fields, message) => {
+      if (!host.alive) return;
+      world.trace?.(host.name, `${level}: ${message} ${JSON.stringify(fields)}`);
+      checkError(world, fields?.error ?? fields?.why);
+    };
+    return { debug() {}, info: method('info'), warn: method('warn'), error: method('error') };
+  }
+}

@@ -1,0 +1,73 @@
+// The simulation runs on the built code in a process of its own, as `npm run simulate` does.
+import { execFile } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
+import { describe, expect, test } from 'vitest';
+import { faultKinds } from './faults.js';
+import { layouts } from './plan.js';
+import { planted } from './planted.js';
+
+const main = fileURLToPath(new URL('main.js', import.meta.url));
+const fixedSeeds = 150;
+const slowMs = 600_000;
+
+function simulate(...args) {
+  return new Promise((resolve) =>
+    execFile(process.execPath, [main, ...args.map(String)], { maxBuffer: 2 ** 28 }, (error, stdout, stderr) =>
+      resolve({ code: error?.code ?? 0, stdout, stderr }),
+    ),
+  );
+}
+
+const totalsOf = async (...args) => JSON.parse((await simulate('--json', ...args)).stdout);
+const traceOf = async (...args) => (await simulate('--trace', ...args)).stdout.replace(/\n\d+ seeds, .*$/s, '');
+
+test(
+  'keeps every promise on the fixed seeds, which meet every fault and every kind of log',
+  async () => {
+    const { failed, seeds, faults, services, told, recovered } = await totalsOf('--seeds', fixedSeeds);
+    expect(failed).toEqual([]);
+    expect(seeds).toBe(fixedSeeds);
+    const habits = ['falseOk', 'unknownXid', 'standby', 'redeploy'];
+    expect(Object.keys(faults)).toEqual(expect.arrayContaining([...faultKinds, ...habits]));
+    const lastResources = ['loggedLastResource', 'unloggedLastResource', 'onePhaseLastResource'];
+    expect(Object.keys(services).sort()).toEqual([...layouts, ...lastResources, 'ownResource'].sort());
+    expect(Object.keys(told).sort()).toEqual(['callerDied', 'committed', 'rolledBack', 'unknown']);
+    expect(told.committed).toBeGreaterThan(told.rolledBack);
+    for (const count of Object.values(recovered)) expect(count).toBeGreaterThan(0);
+  },
+  slowMs,
+);
+
+test('gives the same trace for a seed, whether it runs alone or after others', async () => {
+  const [together, alone] = await Promise.all([traceOf('--from', 1, '--seeds', 6), traceOf('--from', 4, '--seeds', 3)]);
+  expect(alone.split('\n').length).toBeGreaterThan(3000);
+  expect(together.slice(together.indexOf('Seed 4: ')).split('\n')).toEqual(alone.split('\n'));
+});
+
+test('prints the seed of a failure, the story of its transaction, and a command that fails the same way', async () => {
+  const { code, stdout } = await simulate('--plant', 'lostAnswerTakenForRollback', '--seeds', 1000);
+  expect(code).toBe(1);
+  const [, seed, text, command] = /^Seed (\d+) failed: (.*)\nReplay it with: npm run simulate -- (.*)$/m.exec(stdout);
+  expect(stdout).toMatch(/ t\d+ begins as un1\..* FAULT .* FAILED /s);
+  const replay = await simulate(...command.split(' '));
+  expect(replay.code).toBe(1);
+  expect(replay.stdout).toContain(`Seed ${seed} failed: ${text}\n`);
+});
+
+test('refuses a count of seeds that is no number', async () => {
+  const { code, stderr } = await simulate('--seeds', 'many');
+  expect(code).toBe(1);
+  expect(stderr).toContain('Give a whole number');
+});
+
+describe('a planted fault', () => {
+  // A run ends at the first seed that fails, so the width of the range costs nothing.
+  test.each(Object.keys(planted))(
+    '%s is caught',
+    async (name) => {
+      const { failed } = await totalsOf('--plant', name, '--seeds', 2000);
+      expect(failed[0]?.text).toMatch(planted[name].shows);
+    },
+    slowMs,
+  );
+});

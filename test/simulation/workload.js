@@ -1,0 +1,108 @@
+// What the applications do. Each write has a key of its own, and the ledger holds what became of it for the caller.
+import { checkError } from './checks.js';
+
+class Deliberate extends Error {}
+
+/** The places that one transaction of the service may use. */
+function placesOf({ chance }, { service }) {
+  const all = [...service.datasources.filter(({ apart }) => !apart), ...service.resources];
+  return chance.shuffled(all).slice(0, chance.pick([1, 2, 2, 2, 3, 3, 4]));
+}
+
+function statement(app, place, argument) {
+  return app.tm.datasource(place.name).query('work', argument);
+}
+
+/** `must` is `'commit'` once the statement has succeeded, and `'vanish'` once its savepoint is rolled back. */
+async function write(world, app, entry, place) {
+  const store = place.server ? world.servers.get(place.server) : world.stores.get(place.name);
+  const record = { store, key: `t${entry.number}/${entry.writes.length}@${place.name}`, must: undefined };
+  entry.writes.push(record);
+  if (place.unlogged || place.onePhase) entry.witness = record;
+  if (place.server) {
+    const row = world.chance.is(world.plan.contention) ? place.name : undefined;
+    await statement(app, place, { key: record.key, row });
+  } else store.stage(app.tm.current.enlist(app.resources.get(place.name)), record.key);
+  record.must ??= 'commit';
+}
+
+async function undoneWrite(world, app, entry, place) {
+  let record;
+  const work = async () => {
+    const writing = write(world, app, entry, place);
+    record = entry.writes.at(-1);
+    record.must = 'vanish';
+    await writing;
+    throw new Deliberate('undo it');
+  };
+  await app.tm.transaction(work, { propagation: 'nested' }).catch((error) => checkError(world, error));
+}
+
+async function visit(world, app, entry, place, alone) {
+  const { chance } = world;
+  const ignore = (error) => checkError(world, error);
+  // An operator judges an unlogged last resource by its one write.
+  const habit = place.server && !place.unlogged ? chance.next() : 1;
+  if (habit < 0.1) return statement(app, place, {});
+  if (habit < 0.13) await statement(app, place, { fails: chance.pick(['constraint', 'deadlock']) }).catch(ignore);
+  else if (habit < 0.2) await write(world, app, entry, place).catch(ignore);
+  else if (habit < 0.23 && alone) await undoneWrite(world, app, entry, place);
+  else if (habit < 0.25) {
+    // Work that nobody awaits, and that may outlive the transaction.
+    const late = app.host.sleep(chance.spread(0.1, 20)).then(() => write(world, app, entry, place));
+    late.catch(ignore);
+  }
+  await write(world, app, entry, place);
+}
+
+async function body(world, app, entry) {
+  const { chance } = world;
+  const places = placesOf(world, app);
+  if (chance.is(0.3)) await Promise.all(places.map((place) => visit(world, app, entry, place, false)));
+  else for (const place of places) await visit(world, app, entry, place, true);
+  if (chance.is(0.03)) throw new Deliberate('the application changed its mind');
+}
+
+async function transact(world, app) {
+  const { chance, ledger, trace } = world;
+  const entry = { number: ledger.length, host: app.host, ids: [], writes: [], told: undefined };
+  ledger.push(entry);
+  const options = {};
+  if (chance.is(0.03)) options.timeoutMs = chance.spread(1, 30);
+  else if (chance.is(0.02)) {
+    const controller = new AbortController();
+    app.host.later(chance.spread(0.5, 20), () => controller.abort(new Deliberate('the caller left')));
+    options.signal = controller.signal;
+  }
+  let failure;
+  try {
+    await app.tm.transaction((tx) => {
+      entry.ids.push(tx.id);
+      trace?.(app.host.name, `t${entry.number} begins as ${tx.id}`);
+      return body(world, app, entry);
+    }, options);
+  } catch (error) {
+    failure = error;
+    checkError(world, error);
+  }
+  if (!app.host.alive) return;
+  entry.told = !failure ? 'committed' : failure.code === 'OUTCOME_UNKNOWN' ? 'unknown' : 'rolledBack';
+  trace?.(app.host.name, `t${entry.number} is told ${entry.told}${failure ? `: ${failure.message}` : ''}`);
+}
+
+export async function work(world, app) {
+  const { chance, plan, ledger, faults } = world;
+  const { host, tm } = app;
+  for (let failures = 0; ; ) {
+    // Backing off keeps one outage from using up the transactions of the whole run.
+    await host.sleep(failures > 1 ? Math.min(2 ** failures / 32, 2) * plan.stepTimeoutMs : chance.spread(0.1, 20));
+    if (ledger.length >= plan.transactions || app.closing) return;
+    // A health check would do the same.
+    if (app.parts.log.failure && chance.is(0.5)) return app.stop();
+    if (faults.strikes('redeploy', 0.004, host.name)) return app.stop();
+    if (chance.is(0.03)) tm.recover().catch((error) => checkError(world, error));
+    const number = ledger.length;
+    await transact(world, app);
+    failures = ledger[number].told === 'committed' ? 0 : failures + 1;
+  }
+}
