@@ -50,6 +50,14 @@ describe.each(['postgres', 'mariadb'])('a log in %s', (name) => {
     expect(await Promise.all(decisions.map((each) => log.write(each)))).toEqual([true, true, false, true, true]);
   });
 
+  test('makes a durable write of its own before it goes by an id that another process gave the table', async () => {
+    const store = await newStore();
+    await store.open();
+    const { owner } = await store.open();
+    const [flush] = await store.database.query("select detail from unanim_decisions where id = 'flush'");
+    expect(flush.detail).toContain(owner);
+  });
+
   test('lists more decisions than one page holds', async () => {
     const log = await (await newStore()).open();
     const written = await Promise.all(Array.from({ length: 4100 }, () => writeNew(log)));

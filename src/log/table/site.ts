@@ -48,6 +48,8 @@ export class Site {
       const id = await idIn(sql, connection);
       if (!id) throw missing(options, 'has a decision table that has never been used', 'Start the application once.');
       const site = new Site(id, sql, options);
+      // If another process has only just named the table, a crash could undo the name that our xids will carry.
+      await site.harden(connection);
       site.#accept(connection);
       return site;
     });
