@@ -82,6 +82,8 @@ describe.each(['postgres', 'mariadb'])('a log in %s', (name) => {
     expect(await other.stateOf(log.owner)).toBe('present');
     proxy.refuse();
     await until(async () => (await other.stateOf(log.owner)) === 'absent');
+    // The owner may not have noticed the cut yet, and then its first write is rightly in doubt.
+    await expect(log.write(newDecision(log))).rejects.toThrow();
     await expect(log.write(newDecision(log))).rejects.toBeInstanceOf(NotWritten);
     proxy.restore();
     await until(async () => (await other.stateOf(log.owner)) === 'present');

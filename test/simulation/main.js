@@ -57,7 +57,11 @@ async function explain(seed, first) {
   const isMarked = (line) => marks.some((mark) => line.includes(mark));
   const bears = (line) =>
     isMarked(line) || /^ *\S+ (FAULT|FAILED|world|s\d|disk-\w+) |(starts|ends|closes|resumes)$/.test(line);
-  const chosen = marks.length > 0 ? lines.slice(Math.max(0, lines.findIndex(isMarked))).filter(bears) : lines;
+  const story = marks.length > 0 ? lines.slice(Math.max(0, lines.findIndex(isMarked))).filter(bears) : lines;
+  // Each recovery pass repeats the one before.
+  const seen = new Set();
+  const textOf = (line) => line.replace(/^ *\S+ /, '').replace(/(: scan|: select) .*/, '$1');
+  const chosen = story.filter((line) => !isMarked(line) || seen.size < seen.add(textOf(line)).size);
   const half = shownLines / 2;
   const shown = chosen.length > shownLines ? [...chosen.slice(0, half), '...', ...chosen.slice(-half)] : chosen;
   if (!options.trace) console.log([JSON.stringify(plan), ...shown.map((line) => line.slice(0, 400))].join('\n'));
