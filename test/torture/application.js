@@ -8,14 +8,14 @@ import { randomFrom } from './random.js';
 import { drawTransfer, runTransfer, writeLeg } from './transfer.js';
 
 const callersPerSetup = 2;
-const { dir, life, seed, settings } = JSON.parse(process.argv[2]);
+const { dir, life, seed, settings, firstMode } = JSON.parse(process.argv[2]);
 const record = openHistory(dir, life);
 const random = randomFrom(`${seed}/${life}`);
 const managers = {};
 const committed = new Set();
 let transfers = 0;
 let running = 0;
-let mode = 'work';
+let mode = firstMode;
 
 function loggerOf(setup) {
   const method = (level) => (fields, message) =>
@@ -49,22 +49,26 @@ function transferIn(setup) {
   return runTransfer(tm, setup, transfer, (index) => writeLeg(tm, transfer, index, record), record);
 }
 
+/** A probe is one transfer at a time until each setup has committed, which succeeds on an overloaded machine too. */
+const isDue = (setup) => mode === 'work' || (mode === 'probe' && running === 0 && !committed.has(setup));
+
 async function call(setup) {
   while (mode !== 'close') {
     let told;
-    if (mode === 'work') {
+    if (isDue(setup)) {
+      const probing = mode === 'probe';
       running++;
       told = await transferIn(setup);
       running--;
-      if (told === 'committed') committed.add(setup);
+      if (probing && told === 'committed') committed.add(setup);
     }
-    if (told !== 'committed') await pause(50);
+    if (told !== 'committed') await pause(random.between(20, 100));
   }
 }
 
 process.on('message', (message) => {
   mode = message.mode ?? mode;
-  if (message.forget) committed.clear();
+  if (mode === 'work') committed.clear();
   if (message.ask) process.send({ answers: message.ask, running, committed: [...committed] });
 });
 

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { startChild } from '../support/child.js';
 import { startProxy } from '../support/proxy.js';
 import { until } from '../support/until.js';
-import { settingsOf } from './setups.js';
+import { patienceMs, settingsOf } from './setups.js';
 
 const script = new URL('application.js', import.meta.url);
 
@@ -35,7 +35,9 @@ export async function createNode(name, { servers, banks, dir, seed, exits }) {
     start() {
       lives++;
       const { life } = node;
-      const started = startChild(script, { args: [JSON.stringify({ dir, life, seed, settings })] });
+      const started = startChild(script, {
+        args: [JSON.stringify({ dir, life, seed, settings, firstMode: lives > 1 ? 'work' : 'probe' })],
+      });
       child = started;
       expected = undefined;
       started.exited.then(({ code, signal }) => {
@@ -64,7 +66,7 @@ export async function createNode(name, { servers, banks, dir, seed, exits }) {
           if (!answer) asked.send({ ...message, ask });
           return answer;
         },
-        { what: `an answer from ${node.life}`, intervalMs: 200 },
+        { what: `an answer from ${node.life}`, intervalMs: 200, timeoutMs: patienceMs },
       );
     },
 
@@ -76,7 +78,7 @@ export async function createNode(name, { servers, banks, dir, seed, exits }) {
         ended = true;
       });
       child.send({ mode: 'close' });
-      await until(() => ended, `${node.life} to exit after close()`);
+      await until(() => ended, { what: `${node.life} to exit after close()`, timeoutMs: patienceMs });
     },
 
     async stop() {

@@ -3,7 +3,7 @@ import { formatReport, sum } from './report.js';
 import { torture } from './run.js';
 import { setups } from './setups.js';
 
-test('a short round of faults splits no transfer and misleads no caller', { timeout: 600_000 }, async () => {
+test('a short round of faults splits no transfer and misleads no caller', { timeout: 900_000 }, async () => {
   const result = await torture({ seed: 'suite', faultMs: 15_000 });
   expect(result.violations, formatReport(result)).toEqual([]);
   expect(sum(Object.values(result.faults))).toBeGreaterThan(0);

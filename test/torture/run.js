@@ -2,7 +2,7 @@
 //
 // 1. Injects faults while the applications transfer money.
 // 2. Stops the faults, and waits until every application commits again in every setup.
-// 3. Holds the callers, and waits until background recovery has left nothing prepared. Nobody calls `recover()`.
+// 3. With no transfer running, waits until background recovery has left nothing prepared. Nobody calls `recover()`.
 // 4. Kills both databases, which brings back whatever they had only claimed to finish, and waits for recovery again.
 // 5. Checks the whole history against the rows.
 import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
@@ -16,7 +16,7 @@ import { injectFaults } from './faults.js';
 import { readHistory } from './history.js';
 import { createNode } from './node.js';
 import { randomFrom } from './random.js';
-import { setups as allSetups, openingBalance, stores } from './setups.js';
+import { setups as allSetups, openingBalance, patienceMs, stores } from './setups.js';
 
 const longestRoundMs = 120_000;
 // After a crash PostgreSQL otherwise flushes its thousands of files one by one, and stays down for many seconds.
@@ -87,9 +87,6 @@ async function runRound(world, result, faultMs) {
   result.rounds++;
 
   await untilAllCommit(world, result);
-  await forEachNode(world, result, (node) =>
-    until(async () => (await node.ask({ mode: 'hold' })).running === 0, `the callers of ${node.life} to be answered`),
-  );
   result.mariadb.hiddenBranches += await untilSettled(world, result);
   const before = await readBooks(banks);
   if (result.violations.length === 0) {
@@ -113,14 +110,14 @@ async function forEachNode({ nodes, exits }, result, work) {
 }
 
 function untilAllCommit(world, result) {
-  return forEachNode(world, result, async (node) => {
-    await node.ask({ forget: true });
-    await until(async () => {
-      const { committed } = await node.ask({});
+  return forEachNode(world, result, (node) => {
+    const isDone = async () => {
+      const { committed, running } = await node.ask({ mode: 'probe' });
       const idle = world.banks.map(({ setup }) => setup.name).filter((name) => !committed.includes(name));
-      if (idle.length > 0) throw new Error(`None in ${idle.join(', ')}`);
+      if (idle.length + running > 0) throw new Error(`${running} callers wait. No commit in: ${idle.join(', ')}`);
       return true;
-    }, `a commit by ${node.life} in every setup`);
+    };
+    return until(isDone, { what: `a commit by ${node.life} in every setup`, timeoutMs: patienceMs });
   });
 }
 
@@ -136,7 +133,7 @@ async function untilSettled({ servers }, result) {
     return calmLooks === 2;
   };
   // InnoDB renews its list of transactions only after 100 ms without a reader, and recovery needs it too.
-  await until(isSettled, { what: 'the servers to answer', intervalMs: 400 }).catch((error) => {
+  await until(isSettled, { what: 'the servers to answer', intervalMs: 400, timeoutMs: patienceMs }).catch((error) => {
     if (!state) throw error;
     for (const detail of state.unfinished) result.violations.push({ kind: 'unfinished', detail });
   });

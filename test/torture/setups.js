@@ -3,6 +3,8 @@ import { join } from 'node:path';
 export const stores = ['postgres', 'mariadb'];
 export const accounts = 300;
 export const openingBalance = 1_000_000;
+/** How long the run waits for anything that must happen once the faults have stopped. */
+export const patienceMs = 150_000;
 export const graceMs = 1500;
 export const stepTimeoutMs = 2000;
 
@@ -24,7 +26,7 @@ export function settingsOf(setup, urls, natsUrl, dir) {
   const datasource = (name) => ({
     url: urls[name],
     kind: name === setup.local ? 'local' : 'xa',
-    pool: { max: 4, acquireTimeoutMs: 2000, connectTimeoutMs: 1500, validationTimeoutMs: 1000 },
+    pool: { max: 4, acquireTimeoutMs: 2000, connectTimeoutMs: 5000, validationTimeoutMs: 2000 },
   });
   const manager = (names, log) => ({
     datasources: Object.fromEntries(names.map((name) => [name, datasource(name)])),
@@ -33,7 +35,9 @@ export function settingsOf(setup, urls, natsUrl, dir) {
     timeoutMs: 4000,
     stepTimeoutMs,
     recovery: { intervalMs: 1000, graceMs },
-    cluster: setup.withoutChannel ? undefined : { servers: natsUrl, name: setup.name, secret: 'torture-'.repeat(4) },
+    cluster: setup.withoutChannel
+      ? undefined
+      : { servers: natsUrl, name: setup.name, heartbeatMs: 400, secret: 'torture-'.repeat(4) },
   });
   if (setup.services) return Object.fromEntries(stores.map((store) => [store, manager([store], store)]));
   return { both: manager(Object.keys(urls), setup.log) };
