@@ -42,6 +42,11 @@ export interface Place {
   readonly datasource: string;
 }
 
+/** A copy of a database has the id of its original, so the id alone does not tell two places apart. */
+export function placeKey({ id, datasource }: Place): string {
+  return `${id}.${datasource}`;
+}
+
 /** One act of an operator. */
 export interface Act {
   readonly atMs: number;

@@ -142,7 +142,10 @@ export interface BlockedSession {
 
 /** The statements on a decision table, with the columns of `DecisionRow`. Parameters go by position. */
 export interface TableDialect {
-  /** Gives one row: `name`, the quoted and qualified name of `unanim_decisions`, and `present`, 1 or 0. */
+  /**
+   * Gives one row: `name`, the quoted and qualified name of `unanim_decisions`, `present`, 1 or 0, and `catalog`, the
+   * database, where `name` does not show it.
+   */
   readonly locate: string;
   create(table: string): string;
   /** Gives one row: `allowed`, 1 or 0. Missing where only trying can tell. */

@@ -1,7 +1,7 @@
 // What a pass goes by: first the decisions, then the prepared branches. Only in that order does a branch that is
 // missing from a scan show that a listed decision has been carried out.
 import { withDeadline } from '../coordinator/clock.js';
-import type { DecisionStore, StoredDecision } from '../coordinator/decision-log.js';
+import { type DecisionStore, placeKey, type StoredDecision } from '../coordinator/decision-log.js';
 import type { PreparedBranch, Recoverable, Scan } from '../coordinator/recoverable.js';
 import { parseTransactionId, parseXid, resourceTag } from '../coordinator/xid.js';
 import { messageOf } from '../errors.js';
@@ -19,6 +19,8 @@ export interface Held {
 export interface Scanned {
   readonly recoverable: Recoverable;
   readonly scan: Scan;
+  /** Set if the branches of every other owner were passed over. */
+  readonly onlyOwner?: string | undefined;
 }
 
 export interface Found extends Scanned {
@@ -38,7 +40,7 @@ export interface Survey {
   readonly cases: Map<string, Case>;
   readonly scans: readonly Scanned[];
   readonly foreign: readonly Found[];
-  /** The places that answered, by the id of their table. */
+  /** The places that answered, by `placeKey`. */
   readonly places: ReadonlyMap<string, DecisionStore>;
   readonly unreachable: RecoveryReport['unreachable'];
 }
@@ -73,8 +75,8 @@ export async function survey(world: World, hasOwnWork: boolean): Promise<Survey>
     ),
     ...world.places().map(async (source) => {
       const place = await ask(source.datasource, source.open());
-      if (!place || place.id === log.id || places.has(place.id)) return;
-      places.set(place.id, place.store);
+      if (!place) return;
+      places.set(placeKey({ id: place.id, datasource: source.datasource }), place.store);
       note(place.store, await ask(source.datasource, place.store.list()));
     }),
   ]);
@@ -86,7 +88,7 @@ export async function survey(world: World, hasOwnWork: boolean): Promise<Survey>
   for (const [index, { recoverable, ownOnly }] of sites.entries()) {
     const scan = results[index];
     if (!scan) continue;
-    scans.push({ recoverable, scan });
+    scans.push({ recoverable, scan, onlyOwner: ownOnly ? log.owner : undefined });
     const tag = resourceTag(recoverable.name);
     for (const branch of scan.prepared) {
       const parts = parseXid(branch.xid);

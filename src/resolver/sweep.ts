@@ -40,7 +40,7 @@ export async function sweep(all: readonly Settled[], scans: readonly Scanned[], 
   for (const { case: each, held, verdict } of open) {
     for (const branch of each.listed ? held.decision.branches : []) {
       if (each.found.some((one) => one.branch.xid === branch.xid)) continue;
-      const witness = witnessOf(branch, scans)?.recoverable;
+      const witness = witnessOf(each, branch, scans)?.recoverable;
       if (witness && !vanished.get(witness)?.push(branch)) vanished.set(witness, [branch]);
       if (witness || branch.keepDuringBoot || (branch.remote && context.canDeliver)) continue;
       const why = `The server that prepared it for ${JSON.stringify(branch.resource)} did not answer, or is not configured here.`;
@@ -80,17 +80,25 @@ function isFinished({ case: each, held, verdict, ended }: Settled, scans: readon
   if (each.found.some(({ branch }) => ended.get(branch.xid) !== outcomeOf(verdict))) return false;
   return held.decision.branches.every((branch) => {
     if (branch.remote) return ended.has(branch.xid);
-    const witness = witnessOf(branch, scans);
+    const witness = witnessOf(each, branch, scans);
     // A commit that said OK and did nothing shows only when the server starts anew.
     return witness && !(branch.keepDuringBoot !== undefined && isSameBoot(branch.keepDuringBoot, witness.scan.boot));
   });
 }
 
-/** The scan that would have listed the branch if it were still prepared. */
-function witnessOf(branch: LoggedBranch, scans: readonly Scanned[]): Scanned | undefined {
+/**
+ * The scan that found the branch, or would have if it were still prepared. Servers that were made from one snapshot
+ * share an identity, so the name must match too.
+ */
+function witnessOf(each: Case, branch: LoggedBranch, scans: readonly Scanned[]): Scanned | undefined {
   if (branch.remote) return undefined;
-  return scans.find(({ recoverable, scan }) =>
-    branch.server === undefined ? recoverable.name === branch.resource : scan.server === branch.server,
+  const isItsServer = ({ scan }: Scanned) => branch.server === undefined || scan.server === branch.server;
+  return (
+    each.found.find((one) => one.branch.xid === branch.xid && isItsServer(one)) ??
+    scans.find(
+      (one) =>
+        one.recoverable.name === branch.resource && isItsServer(one) && (one.onlyOwner ?? each.owner) === each.owner,
+    )
   );
 }
 

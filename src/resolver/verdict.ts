@@ -1,5 +1,5 @@
 // Finds the decision of a transaction, or makes one impossible.
-import type { DecisionStore, Place } from '../coordinator/decision-log.js';
+import { type DecisionStore, type Place, placeKey } from '../coordinator/decision-log.js';
 import { parseTransactionId } from '../coordinator/xid.js';
 import { messageOf, UnanimError } from '../errors.js';
 import type { Held } from './survey.js';
@@ -43,7 +43,6 @@ export class Verdicts {
 
     let gap: Error | undefined;
     for (const place of await listing) {
-      if (place.id === log.id) continue;
       try {
         const store = await this.#storeOf(place);
         const decision = await read(store);
@@ -59,10 +58,13 @@ export class Verdicts {
   }
 
   async #storeOf(place: Place): Promise<DecisionStore> {
-    this.#stores ??= Promise.allSettled(this.#world.places().map((source) => source.open())).then(
-      (all) => new Map(all.flatMap((one) => (one.status === 'fulfilled' ? [[one.value.id, one.value.store]] : []))),
-    );
-    const store = (await this.#stores).get(place.id);
+    this.#stores ??= Promise.allSettled(
+      this.#world.places().map(async (source) => {
+        const { id, store } = await source.open();
+        return [placeKey({ id, datasource: source.datasource }), store] as const;
+      }),
+    ).then((all) => new Map(all.flatMap((one) => (one.status === 'fulfilled' ? [one.value] : []))));
+    const store = (await this.#stores).get(placeKey(place));
     if (store) return store;
     throw new Error(
       this.#world.places().some(({ datasource }) => datasource === place.datasource)

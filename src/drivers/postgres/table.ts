@@ -30,7 +30,7 @@ export function decisionInsert(table: string): string {
 
 export const table: TableDialect = {
   locate: `SELECT quote_ident(coalesce(found, current_schema(), 'public')) || '.unanim_decisions' AS name,
-      (found IS NOT NULL)::int AS present
+      (found IS NOT NULL)::int AS present, current_database() AS catalog
     FROM (SELECT (SELECT nspname FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
       WHERE c.oid = to_regclass('unanim_decisions')) AS found) AS place`,
   create: (name) => `CREATE TABLE IF NOT EXISTS ${name} (

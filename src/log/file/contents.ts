@@ -1,5 +1,5 @@
 // What an owner's file says: a run of changes, of which the first also names the log and the owner.
-import type { Decision, Place, StoredDecision } from '../../coordinator/decision-log.js';
+import { type Decision, type Place, placeKey, type StoredDecision } from '../../coordinator/decision-log.js';
 import { messageOf } from '../../errors.js';
 import { checkDecision, checkPlace } from '../records.js';
 import { decodeFile, type Frames, fieldOf, listOf, untrusted } from './frames.js';
@@ -28,7 +28,7 @@ export class Contents {
   apply({ drop = [], put = [], places = [] }: Change): void {
     for (const transactionId of drop) this.decisions.delete(transactionId);
     for (const decision of put) this.decisions.set(decision.transactionId, decision);
-    for (const place of places) this.places.set(place.id, place);
+    for (const place of places) this.places.set(placeKey(place), place);
   }
 
   listed(): StoredDecision[] {

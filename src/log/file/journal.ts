@@ -5,7 +5,7 @@
 // next goes by what the file holds.
 import type { Logger } from '../../config/logger.js';
 import type { Clock, Timer } from '../../coordinator/clock.js';
-import { NotWritten, type Place, type StoredDecision } from '../../coordinator/decision-log.js';
+import { NotWritten, type Place, placeKey, type StoredDecision } from '../../coordinator/decision-log.js';
 import { messageOf } from '../../errors.js';
 import { type Change, type Contents, isPlainAbort } from './contents.js';
 import { isDiskFull } from './disk.js';
@@ -97,7 +97,7 @@ export class Journal {
   }
 
   async addPlace(place: Place): Promise<void> {
-    if (this.#contents.places.get(place.id)?.datasource === place.datasource) return;
+    if (this.#contents.places.has(placeKey(place))) return;
     const batch = this.#batch();
     batch.places.push(place);
     await batch.done;

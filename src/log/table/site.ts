@@ -81,6 +81,22 @@ export class Site {
     throw this.failure;
   }
 
+  /** A copy has the id of its original, so it would presume an abort for branches that the original has committed. */
+  async refuseCopy(connection: Connection): Promise<void> {
+    const { sql, options } = this;
+    const [row] = (await connection.query<{ catalog?: string }>(options.writer.driver.table.locate)).rows;
+    const here = row?.catalog ? `${row.catalog}.${sql.table}` : sql.table;
+    const home = await sql.get(connection, 'home');
+    if (!home && !options.observer) await sql.insert(connection, [noteRow('home', here)]);
+    if (!home || detailOf(home) === here) return;
+    throw missing(
+      options,
+      `has its log in ${here}, but that log was made in ${String(detailOf(home))}`,
+      `If this is a copy, give it a log of its own: DELETE FROM ${sql.table}\n` +
+        `If it was moved, and the original is out of use: DELETE FROM ${sql.table} WHERE id = 'home'`,
+    );
+  }
+
   /** Whether `connection` leads to this table. */
   async isBehind(connection: Connection): Promise<boolean> {
     const id = await idIn(this.sql, connection).catch((error: unknown) => {

@@ -9,6 +9,7 @@ import {
   type OwnerState,
   type Place,
 } from '../../coordinator/decision-log.js';
+import { resourceTag } from '../../coordinator/xid.js';
 import type { Connection, DecisionRow } from '../../drivers/driver.js';
 import { messageOf } from '../../errors.js';
 import { checkAct, checkPlace } from '../records.js';
@@ -29,6 +30,7 @@ interface Write {
 export async function openTableLog(options: TableOptions): Promise<TableLog> {
   const { writer, owner, observer } = options;
   const site = await Site.open(options);
+  await site.use('writer', (connection) => site.refuseCopy(connection));
   if (!observer) await writer.hold((connection) => writer.driver.announce(connection, owner));
   return new TableLog(site);
 }
@@ -61,7 +63,7 @@ export class TableLog extends DecisionTable implements DecisionLog {
   }
 
   async addPlace(place: Place): Promise<void> {
-    const id = `place.${this.owner}.${place.id}`;
+    const id = `place.${this.owner}.${place.id}.${resourceTag(place.datasource)}`;
     const adding = this.#places.get(id) ?? this.#note(id, checkPlace(place));
     this.#places.set(id, adding);
     await adding.catch((error: unknown) => {
