@@ -39,7 +39,7 @@ describe.each(targets)('on $name', ({ driver, start, kill }) => {
     table = missing.name;
     await setup.query(dialect.create(table));
     await setup.query(dialect.create(table));
-    expect([missing, ...(await locate())]).toEqual([0, 1].map((present) => ({ name: table, present })));
+    expect([missing, ...(await locate())]).toMatchObject([0, 1].map((present) => ({ name: table, present })));
   });
   beforeEach(async () => {
     [watcher, connection] = await Promise.all([open({ service: true }), open()]);

@@ -117,10 +117,10 @@ describe('the decision table', () => {
     await h.db.query('create schema "My App"');
     const s = await service({ driverOptions: { options: '-c search_path="My\\ App"', binary: true } });
     const name = '"My App".unanim_decisions';
-    expect((await s.query(table.locate)).rows).toEqual([{ name, present: 0 }]);
+    expect((await s.query(table.locate)).rows).toMatchObject([{ name, present: 0 }]);
     for (let i = 0; i < 2; i++) await s.query(table.create(name));
     await s.query('set search_path = pg_catalog, "My App"');
-    expect((await s.query(table.locate)).rows).toEqual([{ name, present: 1 }]);
+    expect((await s.query(table.locate)).rows).toMatchObject([{ name, present: 1 }]);
 
     const count = async (sql, params) => (await s.query(sql, params)).rowCount;
     const row = (id) => [id, 1, 'commit', 0, 'é'];

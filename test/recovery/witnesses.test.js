@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { newDatabase, newFolder, openManager } from '../support/manager.js';
 import { startProxy } from '../support/proxy.js';
 import { startPostgres } from '../support/servers.js';
@@ -14,9 +14,9 @@ afterAll(() => Promise.all([server?.stop(), clone?.stop()]));
 
 const recovery = { intervalMs: 3_600_000, graceMs: 0 };
 
-async function behindProxy(server, database) {
+async function behindProxy(finished, server, database) {
   const proxy = await startProxy(server);
-  onTestFinished(() => proxy.stop());
+  finished(() => proxy.stop());
   const cutAtCommit = () => proxy.rule({ match: 'COMMIT PREPARED', action: 'swallow' }).hit.then(() => proxy.refuse());
   return { proxy, url: proxy.route(database.url), cutAtCommit };
 }
@@ -29,12 +29,12 @@ const insert = (tm, id, ...names) =>
 const settle = (tm, database) => until(async () => (await tm.recover()) && (await database.prepared()).length === 0);
 
 /** Leaves a committed transaction with its branch on `west` still prepared, and its owner gone. */
-async function strandOnWest(westServer, options) {
+async function strandOnWest(finished, westServer, options) {
   const [east, west] = await Promise.all([newDatabase(server, options), newDatabase(westServer, options)]);
-  const { proxy, url, cutAtCommit } = await behindProxy(westServer, west);
-  const log = { dir: newFolder() };
+  const { proxy, url, cutAtCommit } = await behindProxy(finished, westServer, west);
+  const log = { dir: newFolder(finished) };
   const open = (datasources = { west: url }) =>
-    openManager({ datasources: { east: east.url, ...datasources }, log, recovery });
+    openManager({ datasources: { east: east.url, ...datasources }, log, recovery }, finished);
   const first = await open();
   cutAtCommit();
   await insert(first, 1, 'east', 'west');
@@ -43,8 +43,10 @@ async function strandOnWest(westServer, options) {
   return { west, proxy, url, open };
 }
 
-test("keeps another process's decision for a datasource where it recovers only its own branches", async () => {
-  const { west, proxy, url, open } = await strandOnWest(server);
+test.concurrent("keeps another process's decision for a datasource where it recovers only its own branches", async ({
+  onTestFinished: finished,
+}) => {
+  const { west, proxy, url, open } = await strandOnWest(finished, server);
   const tm = await open({ west: { url, recover: false } });
   proxy.rule({ match: 'COMMIT PREPARED', action: 'resetBefore' });
   await insert(tm, 2, 'east', 'west');
@@ -53,26 +55,32 @@ test("keeps another process's decision for a datasource where it recovers only i
   expect(await west.ids()).toEqual([1, 2]);
 });
 
-test('does not take the word of a copy of the server that prepared a branch', async () => {
-  const { west, open } = await strandOnWest(clone, { name: 'shard' });
+test.concurrent('does not take the word of a copy of the server that prepared a branch', async ({
+  onTestFinished: finished,
+}) => {
+  const { west, open } = await strandOnWest(finished, clone, { name: 'shard' });
   await (await open({})).close();
   await settle(await open(), west);
   expect(await west.ids()).toEqual([1]);
 });
 
-test('finishes the branch of a datasource that was renamed, and drops its decision', async () => {
-  const { west, url, open } = await strandOnWest(server);
+test.concurrent('finishes the branch of a datasource that was renamed, and drops its decision', async ({
+  onTestFinished: finished,
+}) => {
+  const { west, url, open } = await strandOnWest(finished, server);
   const tm = await open({ pacific: url });
   await settle(tm, west);
   expect(await west.ids()).toEqual([1]);
   expect((await tm.recover()).inDoubt).toEqual([]);
 });
 
-test('refuses a copy of the log, until it is emptied or said to have moved', async () => {
+test.concurrent('refuses a copy of the log, until it is emptied or said to have moved', async ({
+  onTestFinished: finished,
+}) => {
   const original = await newDatabase(server);
   const logIdOf = async (name) => {
     const url = original.url.replace(/[^/]+$/, name);
-    const tm = await openManager({ datasources: { orders: url }, log: { datasource: 'orders' } });
+    const tm = await openManager({ datasources: { orders: url }, log: { datasource: 'orders' } }, finished);
     const id = await tm.transaction((tx) => tx.id);
     await tm.close();
     return id.split('.')[1];
@@ -82,32 +90,34 @@ test('refuses a copy of the log, until it is emptied or said to have moved', asy
     await until(() => server.query(`create database ${name} template ${original.name}`));
     const error = await logIdOf(name).catch((thrown) => thrown);
     expect(error).toMatchObject({ code: 'CONFIG' });
-    const tm = await openManager({ datasources: { orders: original.url.replace(/[^/]+$/, name) } });
+    const tm = await openManager({ datasources: { orders: original.url.replace(/[^/]+$/, name) } }, finished);
     await tm.datasource('orders').query(error.message.match(/DELETE .*/g)[line]);
     expect((await logIdOf(name)) === id).toBe(name === 'moved');
   }
 });
 
-describe.each(['dir', 'original'])('with the log in %s', (where) => {
-  test('tells the decision table of a last resource from the one that it was copied from', async () => {
+describe.concurrent.each(['dir', 'original'])('with the log in %s', (where) => {
+  test.concurrent('tells the decision table of a last resource from the one that it was copied from', async ({
+    onTestFinished: finished,
+  }) => {
     const [original, copy, billing] = await Promise.all([1, 2, 3].map(() => newDatabase(server)));
-    const log = where === 'dir' ? { dir: newFolder() } : { datasource: where };
+    const log = where === 'dir' ? { dir: newFolder(finished) } : { datasource: where };
     const local = ({ url }) => ({ url, kind: 'local' });
-    await (await openManager({ datasources: { original: local(original), copy: local(copy) }, log })).close();
+    await (await openManager({ datasources: { original: local(original), copy: local(copy) }, log }, finished)).close();
     const [{ detail }] = await original.query("select detail from unanim_decisions where id = 'self'");
     await copy.query("update unanim_decisions set detail = $1 where id = 'self'", [detail]);
 
-    const { proxy, url, cutAtCommit } = await behindProxy(server, billing);
+    const { proxy, url, cutAtCommit } = await behindProxy(finished, server, billing);
     const without = { original: local(original), billing: url };
     const settings = { datasources: { ...without, copy: local(copy) }, log, recovery };
-    const first = await openManager(settings);
+    const first = await openManager(settings, finished);
     await insert(first, 1, 'original', 'billing');
     cutAtCommit();
     await insert(first, 2, 'copy', 'billing');
     await first.close();
     proxy.restore();
-    await (await openManager({ ...settings, datasources: without })).close();
-    await settle(await openManager(settings), billing);
+    await (await openManager({ ...settings, datasources: without }, finished)).close();
+    await settle(await openManager(settings, finished), billing);
     expect([await copy.ids(), await billing.ids()]).toEqual([[2], [1, 2]]);
   });
 });
