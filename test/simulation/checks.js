@@ -45,7 +45,7 @@ export function unfinished(world) {
     }
   }
   for (const { app, name } of world.replicas) {
-    if (!app || app.closing) return `hang: ${name} is not up`;
+    if (!app || app.closing || app.changing.size > 0) return `hang: ${name} is not up`;
     const { transactions, datasources } = app.tm.stats();
     if (transactions.active > 0) return `hang: ${name} has a transaction that does not end`;
     for (const [datasource, { inUse, waiting }] of Object.entries(datasources)) {

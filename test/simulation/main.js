@@ -83,7 +83,7 @@ function print({ seeds, transactions, acrossServices, events, failed, seconds, .
     const sum = name === 'faults' ? ` (${entries.reduce((total, [, times]) => total + times, 0)})` : '';
     console.log(`${name}${sum}: ${entries.map((entry) => entry.join(' ')).join(', ')}`);
   }
-  console.log(`${failed.length} seeds failed, in ${seconds} s`);
+  console.log(`${failed.length} seeds failed, in ${seconds} s of processor time`);
 }
 
 if (options.plant) planted[options.plant].plant();
@@ -92,7 +92,14 @@ Error.stackTraceLimit = 0;
 const totals = { seeds: 0, transactions: 0, acrossServices: 0, events: 0, failed: [] };
 Object.assign(totals, { services: {}, told: {}, recovered: {}, faults: {} });
 const [from, seeds] = options.seed === undefined ? [options.from, options.seeds] : [options.seed, 1];
-for (let seed = from; seed < from + seeds; seed++) {
+let interrupted = false;
+for (const signal of ['SIGINT', 'SIGTERM']) {
+  process.once(signal, () => {
+    interrupted = true;
+    process.exitCode = 1;
+  });
+}
+for (let seed = from; seed < from + seeds && !interrupted; seed++) {
   const world = await runSeed(seed, { ...options, traced: options.trace });
   count(totals, world);
   if (options.trace) console.log([`Seed ${seed}: ${JSON.stringify(world.plan)}`, ...world.lines].join('\n'));
@@ -104,6 +111,7 @@ for (let seed = from; seed < from + seeds; seed++) {
   else if (!options.json) await explain(seed, world.failure);
   if (!options.keepGoing) break;
 }
-totals.seconds = Math.round(performance.now() / 100) / 10;
+const { user, system } = process.cpuUsage();
+totals.seconds = Math.round((user + system) / 1e5) / 10;
 if (options.json) console.log(JSON.stringify(totals));
 else print(totals);

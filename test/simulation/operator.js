@@ -1,34 +1,59 @@
-// An operator who does what recovery's report asks for: looks at an unlogged last resource, and gives the verdict.
-import { checkError } from './checks.js';
+// An operator at the real commands. One half does what recovery's report asks for. The other is careless but never
+// uses force, so nothing that it does may split a transaction.
+import { operatorOf } from '../../dist/src/operator/operator.js';
 
-async function resolve(world, { parts }, transactionId, verdict) {
-  const { log, resolver } = parts;
-  await resolver.exclusively(async () => {
-    try {
-      const decision = (await log.list()).find((each) => each.transactionId === transactionId);
-      if (decision?.verdict === 'pending') await log.amend(decision, { ...decision, verdict });
-    } finally {
-      await log.release();
+const signed = { who: 'operator', why: 'simulated' };
+const entryOf = (world, transactionId) => world.ledger.find(({ ids }) => ids.includes(transactionId));
+
+export function attend(world, { tm }) {
+  const operator = operatorOf(tm);
+  const busy = new Set();
+  const act = (id, what, work) => {
+    if (busy.has(id)) return;
+    busy.add(id);
+    world.trace?.('operator', `${what} ${id}`);
+    work()
+      .then(() => world.operatorActs++, world.checkError)
+      .finally(() => busy.delete(id));
+  };
+  tm.on('recovery', ({ inDoubt, heuristic }) => {
+    for (const { transactionId, branches } of heuristic) {
+      // A forced verdict is kept as a heuristic outcome. Nothing else may be.
+      if (entryOf(world, transactionId).forced)
+        act(transactionId, 'forgets', () => operator.forget(transactionId, signed));
+      else world.fail(`a false heuristic outcome: ${transactionId} ${JSON.stringify(branches)}`);
+    }
+    for (const { reason, transactionId, why } of inDoubt) {
+      world.checkError(why);
+      if (reason !== 'lastResource') continue;
+      const entry = entryOf(world, transactionId);
+      const { store, key } = entry.witness;
+      if ((entry.host.alive && !entry.told) || store.isUnsettled(key)) continue;
+      const verdict = store.committed.has(key) ? 'commit' : 'abort';
+      entry.forced = true;
+      act(transactionId, `forces ${verdict} on`, () =>
+        operator.resolve(transactionId, verdict, { ...signed, force: true }),
+      );
     }
   });
-  world.operatorActs++;
 }
 
-export function attend(world, app) {
-  const busy = new Set();
-  app.tm.on('recovery', ({ inDoubt, heuristic }) => {
-    if (heuristic.length > 0) world.fail(`recovery reports a heuristic outcome: ${JSON.stringify(heuristic[0])}`);
-    for (const { reason, transactionId, why } of inDoubt) {
-      checkError(world, why);
-      if (reason !== 'lastResource' || busy.has(transactionId)) continue;
-      const { host, told, witness } = world.ledger.find(({ ids }) => ids.includes(transactionId));
-      if ((host.alive && !told) || witness.store.isUnsettled(witness.key)) continue;
-      const verdict = witness.store.committed.has(witness.key) ? 'commit' : 'abort';
-      world.trace?.('operator', `resolves ${transactionId}: ${verdict}`);
-      busy.add(transactionId);
-      resolve(world, app, transactionId, verdict)
-        .catch((error) => checkError(world, error))
-        .finally(() => busy.delete(transactionId));
-    }
-  });
+export function meddle(world, { tm, host }) {
+  const { chance, ledger } = world;
+  const open = ledger
+    .slice(-30)
+    .filter(({ told, ids }) => ids.length > 0 && told !== 'committed' && told !== 'rolledBack');
+  const id = open.length > 0 ? chance.pick(chance.pick(open).ids) : 'unknown';
+  const commands = [
+    ['resolve', id, 'abort', signed],
+    ['resolve', id, 'abort', signed],
+    ['resolve', id, 'commit', signed],
+    ['forget', id, signed],
+    ['recover', { dryRun: true }],
+  ];
+  const [name, ...args] = chance.pick(commands);
+  world.trace?.('operator', `tries ${name} ${JSON.stringify(args)} at ${host.name}`);
+  operatorOf(tm)
+    [name](...args)
+    .catch(world.checkError);
 }

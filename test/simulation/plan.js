@@ -34,7 +34,7 @@ export function planOf(chance, transactions) {
     const flavor = chance.pick(['postgres', 'mysql']);
     return { name, flavor, binlog: flavor === 'mysql' && chance.is(0.5) };
   });
-  const stepTimeoutMs = chance.pick([60, 300, 1500, 10_000]);
+  const stepTimeoutMs = chance.pick([60, 60, 150, 150, 300, 300, 1500, 10_000]);
   const share = chance.pick([0.25, 0.5, 1]);
   return {
     transactions,
@@ -48,19 +48,34 @@ export function planOf(chance, transactions) {
     },
     latencyMs: chance.pick([0.1, 1, 3]),
     compactAtBytes: chance.pick([1024, 4096, 16_384]),
+    clustered: chance.is(0.4),
+    meddles: chance.is(0.25),
+    reconfigures: chance.is(0.25),
     tellsPresence: chance.is(0.8),
     contention: chance.pick([0, 0, 0.05, 0.3]),
     faults: { rate: chance.spread(0.003, 0.04), kinds: faultKinds.filter(() => chance.is(share)), most: 60 },
   };
 }
 
+export function datasourceSettingsOf({ servers, stepTimeoutMs }, { poolMax }, { name, server, kind, unlogged }) {
+  const { flavor } = servers.find((each) => each.name === server);
+  const pool = { max: poolMax, acquireTimeoutMs: stepTimeoutMs * 2, connectTimeoutMs: stepTimeoutMs };
+  return { url: `${flavor}://app@${server}/${name}`, kind, unlogged, pool };
+}
+
 export function settingsOf(plan, service) {
   const { stepTimeoutMs, timeoutMs, recovery } = plan;
-  const pool = { max: service.poolMax, acquireTimeoutMs: stepTimeoutMs * 2, connectTimeoutMs: stepTimeoutMs };
-  const entry = ({ name, server, kind, unlogged }) => {
-    const { flavor } = plan.servers.find((each) => each.name === server);
-    return [name, { url: `${flavor}://app@${server}/${name}`, kind, unlogged, pool }];
+  const entries = service.datasources.map((each) => [each.name, datasourceSettingsOf(plan, service, each)]);
+  return {
+    datasources: Object.fromEntries(entries),
+    log: service.log,
+    stepTimeoutMs,
+    timeoutMs,
+    closeTimeoutMs: stepTimeoutMs,
+    deadlockCheckMs: stepTimeoutMs / 2,
+    recovery,
+    cluster: plan.clustered
+      ? { servers: 'nats://channel', name: 'sim', memberName: 'sim', secret: 's'.repeat(32) }
+      : undefined,
   };
-  const datasources = Object.fromEntries(service.datasources.map(entry));
-  return { datasources, log: service.log, stepTimeoutMs, timeoutMs, closeTimeoutMs: stepTimeoutMs, recovery };
 }

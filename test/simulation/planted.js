@@ -21,7 +21,7 @@ function replace({ prototype, name: className }, name, replacement) {
 }
 
 const presumedAbort = (transactionId) => ({ transactionId, verdict: 'abort', atMs: 0, branches: [], revision: 0 });
-const brokenPromise = /^(split|lost commit|false rollback|a false heuristic outcome|recovery reports a heuristic)/;
+const brokenPromise = /^(split|lost commit|false rollback|a false heuristic outcome)/;
 
 /** `shows` matches the failure that the fault must lead to. */
 export const planted = {

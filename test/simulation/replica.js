@@ -1,7 +1,7 @@
 // One replica of a service, and its supervisor: a process that has ended is started again under a new owner id.
 import { TransactionManager } from '../../dist/src/manager.js';
 import { Parts } from '../../dist/src/parts.js';
-import { checkClosed, checkError } from './checks.js';
+import { checkClosed } from './checks.js';
 import { driverFor } from './driver.js';
 import { Host } from './host.js';
 import { attend } from './operator.js';
@@ -46,6 +46,7 @@ export class Replica {
         clock: host.clock,
         loadDriver: async () => driver,
         disk: this.machine.diskFor(host),
+        openChannel: (options) => world.hub.open(host, options),
         owner: host.owner,
         newId: () => world.newId(),
         compactAtBytes: world.plan.compactAtBytes,
@@ -54,12 +55,19 @@ export class Replica {
       await parts.start();
     } catch (error) {
       world.trace?.(host.name, `cannot open: ${error.message}`);
-      checkError(world, error);
+      world.checkError(error);
       await parts?.close();
       return this.#exit(host);
     }
     if (!host.alive) return;
-    const app = { host, parts, resources, tm: TransactionManager.from(parts), service: this.service };
+    const app = {
+      host,
+      parts,
+      resources,
+      tm: TransactionManager.from(parts),
+      service: this.service,
+      changing: new Set(),
+    };
     app.stop = () => this.stop();
     this.app = app;
     attend(world, app);
@@ -90,7 +98,7 @@ export class Replica {
     const method = (level) => (fields, message) => {
       if (!host.alive) return;
       world.trace?.(host.name, `${level}: ${message} ${JSON.stringify(fields)}`);
-      checkError(world, fields?.error ?? fields?.why);
+      world.checkError(fields?.error ?? fields?.why);
     };
     return { debug() {}, info: method('info'), warn: method('warn'), error: method('error') };
   }

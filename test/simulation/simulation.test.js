@@ -27,7 +27,7 @@ test(
     const { failed, seeds, faults, services, told, recovered } = await totalsOf('--seeds', fixedSeeds);
     expect(failed).toEqual([]);
     expect(seeds).toBe(fixedSeeds);
-    const habits = ['falseOk', 'unknownXid', 'standby', 'redeploy'];
+    const habits = ['falseOk', 'unknownXid', 'standby', 'redeploy', 'carelessOperator', 'reconfiguration'];
     expect(Object.keys(faults)).toEqual(expect.arrayContaining([...faultKinds, ...habits]));
     const lastResources = ['loggedLastResource', 'unloggedLastResource', 'onePhaseLastResource'];
     expect(Object.keys(services).sort()).toEqual([...layouts, ...lastResources, 'ownResource'].sort());

@@ -1,5 +1,5 @@
 // What the applications do. Each write has a key of its own, and the ledger holds what became of it for the caller.
-import { checkError } from './checks.js';
+import { upkeep } from './upkeep.js';
 
 class Deliberate extends Error {}
 
@@ -35,74 +35,85 @@ async function undoneWrite(world, app, entry, place) {
     await writing;
     throw new Deliberate('undo it');
   };
-  await app.tm.transaction(work, { propagation: 'nested' }).catch((error) => checkError(world, error));
+  await app.tm.transaction(work, { propagation: 'nested' }).catch(world.checkError);
 }
 
 async function visit(world, app, entry, place, alone) {
   const { chance } = world;
-  const ignore = (error) => checkError(world, error);
   // An operator judges an unlogged last resource by its one write.
   const habit = place.server && !place.unlogged ? chance.next() : 1;
   if (habit < 0.1) return statement(app, place, {});
-  if (habit < 0.13) await statement(app, place, { fails: chance.pick(['constraint', 'deadlock']) }).catch(ignore);
-  else if (habit < 0.2) await write(world, app, entry, place).catch(ignore);
+  if (habit < 0.13)
+    await statement(app, place, { fails: chance.pick(['constraint', 'deadlock']) }).catch(world.checkError);
+  else if (habit < 0.2) await write(world, app, entry, place).catch(world.checkError);
   else if (habit < 0.23 && alone) await undoneWrite(world, app, entry, place);
   else if (habit < 0.25) {
     // Work that nobody awaits, and that may outlive the transaction.
     const late = app.host.sleep(chance.spread(0.1, 20)).then(() => write(world, app, entry, place));
-    late.catch(ignore);
+    late.catch(world.checkError);
   }
   await write(world, app, entry, place);
 }
 
-async function body(world, app, entry) {
-  const { chance } = world;
+async function body(world, app, entry, tx) {
+  const { chance, trace } = world;
   const places = placesOf(world, app);
+  entry.ids.push(tx.id);
+  trace?.(app.host.name, `t${entry.number} begins as ${tx.id}`);
+  if (chance.is(0.05)) {
+    const place = places.pop();
+    tx.beforeCompletion(() => visit(world, app, entry, place, false));
+  }
   if (chance.is(0.3)) await Promise.all(places.map((place) => visit(world, app, entry, place, false)));
   else for (const place of places) await visit(world, app, entry, place, true);
+  if (chance.is(0.02)) await transact(world, app, { propagation: 'requiresNew' });
   if (chance.is(0.03)) throw new Deliberate('the application changed its mind');
 }
 
-async function transact(world, app) {
-  const { chance, ledger, trace } = world;
-  const entry = { number: ledger.length, host: app.host, ids: [], writes: [], told: undefined };
-  ledger.push(entry);
-  const options = {};
+function tell({ trace }, entry, told, why) {
+  if (!entry.host.alive) return;
+  entry.told = told;
+  trace?.(entry.host.name, `t${entry.number} is told ${told}${why ? `: ${why}` : ''}`);
+}
+
+async function transact(world, app, options = {}) {
+  const { chance, ledger } = world;
+  const newEntry = () => {
+    ledger.push({ number: ledger.length, host: app.host, ids: [], writes: [], told: undefined });
+    return ledger.at(-1);
+  };
   if (chance.is(0.03)) options.timeoutMs = chance.spread(1, 30);
   else if (chance.is(0.02)) {
     const controller = new AbortController();
     app.host.later(chance.spread(0.5, 20), () => controller.abort(new Deliberate('the caller left')));
     options.signal = controller.signal;
-  }
-  let failure;
+  } else if (chance.is(0.2)) options.retries = 1;
+  let entry = newEntry();
   try {
     await app.tm.transaction((tx) => {
-      entry.ids.push(tx.id);
-      trace?.(app.host.name, `t${entry.number} begins as ${tx.id}`);
-      return body(world, app, entry);
+      // Another try says that the one before committed nothing.
+      if (entry.ids.length > 0) {
+        tell(world, entry, 'rolledBack', 'it is tried again');
+        entry = newEntry();
+      }
+      return body(world, app, entry, tx);
     }, options);
+    tell(world, entry, 'committed');
   } catch (error) {
-    failure = error;
-    checkError(world, error);
+    world.checkError(error);
+    tell(world, entry, error.code === 'OUTCOME_UNKNOWN' ? 'unknown' : 'rolledBack', error.message);
   }
-  if (!app.host.alive) return;
-  entry.told = !failure ? 'committed' : failure.code === 'OUTCOME_UNKNOWN' ? 'unknown' : 'rolledBack';
-  trace?.(app.host.name, `t${entry.number} is told ${entry.told}${failure ? `: ${failure.message}` : ''}`);
+  return entry.told;
 }
 
 export async function work(world, app) {
-  const { chance, plan, ledger, faults } = world;
-  const { host, tm } = app;
+  const { chance, plan, ledger } = world;
   for (let failures = 0; ; ) {
     // Backing off keeps one outage from using up the transactions of the whole run.
-    await host.sleep(failures > 1 ? Math.min(2 ** failures / 32, 2) * plan.stepTimeoutMs : chance.spread(0.1, 20));
+    const pauseMs = failures > 1 ? Math.min(2 ** failures / 32, 2) * plan.stepTimeoutMs : chance.spread(0.1, 20);
+    await app.host.sleep(pauseMs);
     if (ledger.length >= plan.transactions || app.closing) return;
-    // A health check would do the same.
-    if (app.parts.log.failure && chance.is(0.5)) return app.stop();
-    if (faults.strikes('redeploy', 0.004, host.name)) return app.stop();
-    if (chance.is(0.03)) tm.recover().catch((error) => checkError(world, error));
-    const number = ledger.length;
-    await transact(world, app);
-    failures = ledger[number].told === 'committed' ? 0 : failures + 1;
+    upkeep(world, app);
+    failures = (await transact(world, app)) === 'committed' ? 0 : failures + 1;
   }
 }

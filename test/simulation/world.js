@@ -1,6 +1,7 @@
 // One run: work under faults, calm, a power loss of everything, calm again, and the checks.
 import { loadConfig } from '../../dist/src/config/load.js';
-import { checkOutcomes, leftRecord, unfinished } from './checks.js';
+import { Hub } from './channel.js';
+import { checkError, checkOutcomes, leftRecord, unfinished } from './checks.js';
 import { Machine } from './disk.js';
 import { Faults } from './faults.js';
 import { planOf, settingsOf } from './plan.js';
@@ -26,6 +27,8 @@ class World {
   operatorActs = 0;
   over = false;
   failure;
+  hub = new Hub(this);
+  checkError = (error) => checkError(this, error);
   #ids = 0;
 
   constructor(seed, transactions, traced) {
