@@ -97,6 +97,17 @@ export class TransactionStateError extends UnanimError {
   }
 }
 
+/** A request could not join the transaction that it names. None of its work was started. */
+export class JoinRefusedError extends UnanimError {
+  declare readonly code: 'JOIN_REFUSED';
+  readonly reason: 'missing' | 'forged' | 'expired' | 'finished' | 'unavailable';
+
+  constructor(reason: JoinRefusedError['reason'], why: string, cause?: unknown) {
+    super('JOIN_REFUSED', `The request cannot join a transaction. ${why}`, causedBy(cause));
+    this.reason = reason;
+  }
+}
+
 export interface PoolCounts {
   readonly max: number;
   readonly open: number;

@@ -1,4 +1,6 @@
 // The public interface. Every export is kept for good.
+export type { Cluster } from './cluster/api.js';
+export type { CallOptions, CallResult, Member } from './cluster/contract.js';
 export type { Isolation } from './config/isolation.js';
 export type { Logger } from './config/logger.js';
 export type { DatasourceSettings, PoolSettings } from './config/settings.js';
@@ -18,6 +20,7 @@ export type { QueryResult } from './drivers/driver.js';
 export {
   ConfigError,
   HeuristicError,
+  JoinRefusedError,
   OutcomeUnknownError,
   PoolTimeoutError,
   type RollbackReason,

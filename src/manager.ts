@@ -1,3 +1,6 @@
+import type { Cluster } from './cluster/api.js';
+import type { ServiceLink } from './cluster/services/link.js';
+import type { IncomingHeaders } from './cluster/services/token.js';
 import type { DatasourceSettings, Settings } from './config/settings.js';
 import type { BeginOptions, ManualTransaction, Transaction, TransactionOptions } from './coordinator/api.js';
 import type { TransactionCounts } from './coordinator/coordinator.js';
@@ -5,6 +8,7 @@ import { checkOptions } from './coordinator/options.js';
 import { propagate } from './coordinator/propagation.js';
 import type { OnePhaseResource, Resource } from './coordinator/resource.js';
 import type { Datasource, DatasourceStats } from './datasource/api.js';
+import { ConfigError } from './errors.js';
 import type { ManagerEvents, Parts } from './parts.js';
 import type { RecoveryReport } from './resolver/report.js';
 import type { RecoveryStats } from './resolver/resolver.js';
@@ -81,6 +85,30 @@ export class TransactionManager {
   begin(options: BeginOptions = noOptions): ManualTransaction {
     checkOptions(options, 'begin');
     return this.#parts.coordinator.begin(options, { manual: true });
+  }
+
+  /** The headers that let another service join the current transaction. Needs the `cluster` setting. */
+  headers(): Record<string, string> {
+    return this.#services.headers();
+  }
+
+  /** Runs `fn` in the transaction that a request's headers name. If `fn` throws, all of that transaction rolls back. */
+  async join<T>(headers: IncomingHeaders, fn: (tx: Transaction) => T | Promise<T>): Promise<T> {
+    if (typeof headers !== 'object' || headers === null || typeof fn !== 'function') {
+      throw new TypeError('join() takes the headers of a request first, and then a function.');
+    }
+    return this.#services.join(headers, fn);
+  }
+
+  /** `undefined` without the `cluster` setting. */
+  get cluster(): Cluster | undefined {
+    return this.#parts.cluster;
+  }
+
+  get #services(): ServiceLink {
+    if (this.#parts.services) return this.#parts.services;
+    const fix = 'Give both services the `cluster` setting, with the same NATS servers, name and secret.';
+    throw new ConfigError('A transaction across services needs the channel.', fix, { path: 'cluster' });
   }
 
   datasource(name: string): Datasource {

@@ -1,7 +1,10 @@
 // Wires the parts of a manager together, and takes them apart again.
+
+import type { Cluster } from './cluster/api.js';
 import type { ChannelOptions } from './cluster/channel.js';
 import type { Channel } from './cluster/contract.js';
 import { shareWaits } from './cluster/deadlocks.js';
+import type { ServiceLink } from './cluster/services/link.js';
 import { shielded } from './config/logger.js';
 import type { DriverName, ManagerConfig } from './config/model.js';
 import { type Clock, systemClock } from './coordinator/clock.js';
@@ -51,8 +54,10 @@ export class Parts {
   readonly registry: Registry;
   readonly resolver: Resolver;
   readonly deadlocks: DeadlockDetector;
-  /** Both are set by `start`, where there is a cluster. */
+  /** These are set by `start`, where there is a cluster. */
   channel: Channel | undefined;
+  cluster: Cluster | undefined;
+  services: ServiceLink | undefined;
   peers: Peers | undefined;
   /** Run at `close`, last first, after the transactions and recovery have ended. */
   readonly #closers: (() => unknown)[] = [];
@@ -147,24 +152,12 @@ export class Parts {
   }
 
   async #joinCluster(): Promise<void> {
-    const { config, log, coordinator } = this;
-    if (!config.cluster) return;
-    const open = this.#openChannel ?? (await import('./cluster/channel.js')).openChannel;
-    const { clock, logger } = coordinator;
-    const checkDescriptor = () => {
-      throw new UnanimError('UNSUPPORTED', 'This manager cannot deploy descriptors.');
-    };
-    const channel = await open({
-      config: config.cluster,
-      id: log.owner,
-      logId: log.id,
-      clock,
-      logger,
-      checkDescriptor,
-    });
-    this.channel = channel;
+    if (!this.config.cluster) return;
+    const { attach } = await import('./cluster/attach.js');
+    const { channel, cluster, services, close } = await attach(this, this.config.cluster, this.#openChannel);
+    Object.assign(this, { channel, cluster, services, peers: services.peers });
     shareWaits(channel, this.deadlocks);
-    this.onClose(() => channel.close());
+    this.onClose(close);
   }
 
   #hasOtherDecider(): boolean {

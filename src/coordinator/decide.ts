@@ -24,6 +24,8 @@ const takenOver: Doom = {
   why: 'It stalled between prepare and commit, and recovery took its owner for dead',
 };
 
+export const superiorRolledBack: Doom = { reason: 'requested', why: 'The transaction that it joined was rolled back' };
+
 export function lostAnswer(name: string, cause: unknown): Unknown {
   return { unknown: `The answer to its commit on ${JSON.stringify(name)} was lost`, cause };
 }
@@ -101,7 +103,9 @@ export async function decideElsewhere(
     }
   }
 
-  const verdict = await (isSuperior ? askSuperior(decider) : askLastResource(decider, transactionId, commitLast));
+  const verdict = await (isSuperior
+    ? askSuperior(decider, branches.length > 0)
+    : askLastResource(decider, transactionId, commitLast));
   if (branches.length === 0 || (verdict !== 'commit' && 'unknown' in verdict)) return { verdict };
 
   const word: Verdict = verdict === 'commit' ? 'commit' : 'abort';
@@ -109,8 +113,9 @@ export async function decideElsewhere(
     const amending = log.amend({ ...record, revision: 0 }, { ...record, verdict: word });
     const amended = await withDeadline(clock, stepTimeoutMs, 'The log', amending);
     if (amended) return { verdict, forget: () => log.forget(transactionId, amended.revision) };
-    // Recovery heard from the same superior first. A last resource, though, can only have been overruled.
-    const standing = isSuperior ? undefined : await log.peek(transactionId);
+    if (isSuperior) return { verdict: await standingVerdict(services, transactionId, word) };
+    // A last resource can only have been overruled.
+    const standing = await log.peek(transactionId);
     if (!standing || standing.verdict === word) return { verdict };
     const [ours, theirs] =
       word === 'commit' ? (['committed', 'rolledBack'] as const) : (['rolledBack', 'committed'] as const);
@@ -123,16 +128,27 @@ export async function decideElsewhere(
     };
   } catch (cause) {
     logger.warn({ transactionId, verdict: word, error: messageOf(cause) }, 'The verdict could not be stored.');
-    // A superior forgets a commit that we acknowledge, so without our own record we must not go on.
-    if (isSuperior && word === 'commit') return { verdict: { unknown: 'Its verdict could not be stored', cause } };
+    // Only our own record makes a superior's word safe to act on.
+    if (isSuperior) return { verdict: { unknown: 'Its verdict could not be stored', cause } };
     return { verdict };
   }
 }
 
-async function askSuperior(superior: Superior): Promise<Decided['verdict']> {
+/**
+ * Another process wrote the superior's verdict into our record first, and that record counts. A superior forgets a
+ * commit once any replica has acknowledged it, and from then on answers a late question with a presumed abort.
+ */
+async function standingVerdict({ log }: Services, id: string, heard: Verdict): Promise<'commit' | Doom> {
+  if (heard === 'commit' && !(await log.peek(id))) return 'commit';
+  const standing = await log.settle(id);
+  if (standing === 'pending') throw new Error('Its record was changed, and is still pending.');
+  return standing === 'commit' ? 'commit' : superiorRolledBack;
+}
+
+async function askSuperior(superior: Superior, onRecord: boolean): Promise<Decided['verdict']> {
   try {
-    if ((await superior.verdict()) === 'commit') return 'commit';
-    return { reason: 'requested', why: 'The transaction that it joined was rolled back' };
+    if ((await superior.verdict(onRecord)) === 'commit') return 'commit';
+    return superiorRolledBack;
   } catch (cause) {
     return { unknown: 'It is prepared, and recovery will ask the service that began it', cause };
   }

@@ -9,8 +9,13 @@ import type { Finish } from './recoverable.js';
 /** The transaction of another service that one of ours has joined. */
 export interface Superior {
   readonly id: string;
-  /** Called once this side is durably prepared: gives the yes vote and awaits the verdict. Rejects to leave it open. */
-  verdict(): Promise<Verdict>;
+  /** The transaction that began the whole tree. */
+  readonly root: string;
+  /**
+   * Called once this side is durably prepared: gives the yes vote and awaits the verdict. Rejects to leave it open.
+   * `onRecord` is false if nothing was prepared, so that the log has no record to check the verdict against.
+   */
+  verdict(onRecord: boolean): Promise<Verdict>;
 }
 
 export interface Recovery {

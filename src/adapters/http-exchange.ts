@@ -1,0 +1,75 @@
+// One HTTP request inside the transaction that its token names. The commit is held from before the first statement
+// until the response has ended, so it can never take half of the request's work.
+import { AsyncResource } from 'node:async_hooks';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { headerName } from '../cluster/services/token.js';
+import { ConfigError, JoinRefusedError, messageOf, UnanimError } from '../errors.js';
+import type { TransactionManager } from '../manager.js';
+
+export interface JoinOptions {
+  /** Refuses a request without a token. By default it runs outside any transaction. */
+  readonly required?: boolean | undefined;
+  /** Whether an answer with this status rolls the whole transaction back. Default: 400 and above. */
+  readonly rollbackOn?: ((status: number) => boolean) | undefined;
+}
+
+export interface Exchange {
+  readonly request: IncomingMessage;
+  readonly response: ServerResponse;
+  /** Runs the application. If that gives a promise, the commit waits for it too. */
+  run(joined: boolean): unknown;
+  refuse(status: number, json: string): void;
+}
+
+const statusOf = { missing: 400, forged: 403, expired: 409, finished: 409, unavailable: 503 };
+
+export function joiner(tm: TransactionManager, options: JoinOptions = {}): (exchange: Exchange) => void {
+  if (!tm?.cluster) {
+    const fix = 'Pass a manager that was opened with the `cluster` setting.';
+    throw new ConfigError('A transaction across services needs the channel.', fix, { path: 'cluster' });
+  }
+  const { required = false, rollbackOn = (status: number) => status >= 400, ...rest } = options;
+  if (typeof required !== 'boolean' || typeof rollbackOn !== 'function' || Object.keys(rest).length > 0) {
+    throw new ConfigError('These options will not do.', 'Give `required` (a boolean) or `rollbackOn` (a function).');
+  }
+
+  return (exchange) => {
+    const { request, response } = exchange;
+    if (!required && request.headers[headerName] === undefined) return void exchange.run(false);
+    let started = false;
+    const work = async () => {
+      started = true;
+      if (response.destroyed || request.socket?.destroyed) return;
+      // Listeners for the body would otherwise run outside the transaction, where statements commit by themselves.
+      request.emit = AsyncResource.bind(request.emit);
+      await Promise.all([endOf(response, rollbackOn), (async () => exchange.run(true))()]);
+    };
+    tm.join(request.headers, work).catch((error: unknown) => {
+      // From its start on, the answer is the application's. The caller learns of a rollback when it commits.
+      if (started) return;
+      const reason = error instanceof JoinRefusedError ? error.reason : 'unavailable';
+      exchange.refuse(statusOf[reason], JSON.stringify({ code: 'JOIN_REFUSED', reason, message: messageOf(error) }));
+    });
+  };
+}
+
+export function sendRefusal(response: ServerResponse, status: number, json: string): void {
+  if (!response.headersSent) response.writeHead(status, { 'content-type': 'application/json' }).end(json);
+}
+
+/** Rejects if the answer says that the work failed, or if there will be none. */
+function endOf(response: ServerResponse, rollbackOn: (status: number) => boolean): Promise<void> {
+  const failure = (why: string) => new UnanimError('REQUEST_FAILED', why);
+  return new Promise<void>((resolve, reject) => {
+    const { end } = response;
+    // The event 'finish' would not come if the answer were lost, though the work is whole.
+    response.end = function (this: ServerResponse, ...args: unknown[]) {
+      const result = Reflect.apply(end, this, args);
+      resolve();
+      return result;
+    };
+    response.once('close', () => reject(failure('The connection closed before the request was answered.')));
+  }).then(() => {
+    if (rollbackOn(response.statusCode)) throw failure(`The request was answered with status ${response.statusCode}.`);
+  });
+}

@@ -1,0 +1,102 @@
+// The entry `unanim/http`: lets a server's requests join the transactions of their callers.
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { TransactionManager } from '../manager.js';
+import { type JoinOptions, joiner, sendRefusal } from './http-exchange.js';
+
+export type { JoinOptions };
+
+/** Wraps a node:http listener or one Express handler. What the handler throws, the wrapper rejects with. */
+export function joinHandler<Args extends [IncomingMessage, ServerResponse, ...unknown[]]>(
+  tm: TransactionManager,
+  handler: (...args: Args) => unknown,
+  options?: JoinOptions,
+): (...args: Args) => Promise<void> {
+  if (typeof handler !== 'function') throw new TypeError('joinHandler() takes a manager, and then a function.');
+  const join = joiner(tm, options);
+  return (...args) =>
+    new Promise((resolve, reject) => {
+      const [request, response] = args;
+      join({
+        request,
+        response,
+        run() {
+          const running = (async () => void (await handler(...args)))();
+          running.then(resolve, reject);
+          return running;
+        },
+        refuse(status, json) {
+          sendRefusal(response, status, json);
+          resolve();
+        },
+      });
+    });
+}
+
+/** For Express and Connect. It cannot see a handler's promise, so the request's work must end with its response. */
+export function joinMiddleware(
+  tm: TransactionManager,
+  options?: JoinOptions,
+): (request: IncomingMessage, response: ServerResponse, next: () => void) => void {
+  const join = joiner(tm, options);
+  return (request, response, next) =>
+    join({ request, response, run: () => next(), refuse: (status, json) => sendRefusal(response, status, json) });
+}
+
+interface FastifyRequest {
+  readonly raw: IncomingMessage;
+}
+
+interface FastifyReply {
+  readonly raw: ServerResponse;
+  code(status: number): { type(type: string): { send(body: string): unknown } };
+}
+
+interface FastifyHooks {
+  addHook(name: 'onRequest', hook: (request: FastifyRequest, reply: FastifyReply, done: () => void) => void): unknown;
+  addHook(
+    name: 'onError',
+    hook: (request: FastifyRequest, reply: never, error: Error, done: () => void) => void,
+  ): unknown;
+  addHook(
+    name: 'onRoute',
+    hook: (route: { handler(request: FastifyRequest, reply: unknown): unknown }) => void,
+  ): unknown;
+}
+
+/** For Fastify: `await app.register(joinPlugin(tm))`, before the routes. */
+export function joinPlugin(tm: TransactionManager, options?: JoinOptions): (app: object) => Promise<void> {
+  const join = joiner(tm, options);
+  const joined = new WeakSet<FastifyRequest>();
+  const holdCommitFor = (work: unknown) =>
+    void tm.transaction(() => work, { propagation: 'mandatory' }).catch(() => {});
+
+  const plugin = async (instance: object) => {
+    const app = instance as FastifyHooks;
+    app.addHook('onRequest', (request, reply, done) =>
+      join({
+        request: request.raw,
+        response: reply.raw,
+        run(isJoined) {
+          if (isJoined) joined.add(request);
+          done();
+        },
+        refuse: (status, json) => reply.code(status).type('application/json').send(json),
+      }),
+    );
+    // An error handler may answer with any status, and the work is still only half done.
+    app.addHook('onError', (request, _reply, error, done) => {
+      if (joined.has(request) && tm.current?.status === 'active') tm.current.setRollbackOnly(error);
+      done();
+    });
+    app.addHook('onRoute', (route) => {
+      const { handler } = route;
+      route.handler = function (request, reply) {
+        const result = handler.call(this, request, reply);
+        if (joined.has(request) && result instanceof Promise) holdCommitFor(result);
+        return result;
+      };
+    });
+  };
+  // Makes the hooks apply to the routes beside the plugin, and not only to those inside it.
+  return Object.assign(plugin, { [Symbol.for('skip-override')]: true });
+}

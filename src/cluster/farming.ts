@@ -1,0 +1,45 @@
+// What may be sent to the cluster as a descriptor, and what a member does with one that arrives.
+import { parseDescriptor } from '../config/descriptor.js';
+import type { DescriptorContext } from '../config/model.js';
+import { ConfigError } from '../errors.js';
+import type { Channel } from './contract.js';
+import type { Host } from './host.js';
+
+/** Refuses a descriptor with any error, because one error can hide a secret that stands behind it. */
+export async function checkDescriptor(name: string, text: string, context: DescriptorContext): Promise<void> {
+  const firstError = async (env: DescriptorContext['env']) => {
+    const here = { ...context, env, assumeRegistered: true };
+    const { problems } = await parseDescriptor(text, name, here, { mayRead: () => true });
+    return problems.find(({ severity }) => severity === 'error');
+  };
+  const asItIs = await firstError(context.env);
+  const error = asItIs && (await firstError(withStandIns(context.env)));
+  if (!error) return;
+  const fixes = [error.fix ?? 'Correct the descriptor.'];
+  // The stand-in itself may be what is wrong, as where a whole URL is an expression.
+  if (asItIs.message !== error.message) fixes.push(`${asItIs.message} ${asItIs.fix ?? ''}`);
+  throw new ConfigError(error.message, fixes.join('\n'), error);
+}
+
+/** The member that deploys need not know the passwords of those that connect. */
+function withStandIns(env: DescriptorContext['env']): DescriptorContext['env'] {
+  return new Proxy<DescriptorContext['env']>(
+    {},
+    {
+      get: (_, name: string) => (Object.hasOwn(env, name) ? env[name] : undefined) ?? '1',
+      getOwnPropertyDescriptor: () => ({ configurable: true }),
+    },
+  );
+}
+
+/** Resolves when the cluster's present descriptors are deployed here. */
+export function takeFarmed(host: Host, channel: Channel): Promise<void> {
+  const { config } = host;
+  const limits = config.cluster?.farming;
+  if (!limits) return Promise.resolve();
+  return channel.onFarm(async ({ name, text }) => {
+    const reading =
+      text === undefined ? undefined : await parseDescriptor(text, name, config.descriptorContext, limits);
+    await host.deployments.apply(`cluster:${name}`, reading);
+  });
+}

@@ -1,0 +1,105 @@
+// What services say to each other from their logs, where the process that ran a transaction is done with it or gone.
+import { withDeadline } from '../../coordinator/clock.js';
+import type { LoggedBranch, StoredDecision, Verdict } from '../../coordinator/decision-log.js';
+import type { Finish } from '../../coordinator/recoverable.js';
+import { UnanimError } from '../../errors.js';
+import { outcomeOf } from '../../resolver/outcomes.js';
+import type { Resolver } from '../../resolver/resolver.js';
+import type { Peers } from '../../resolver/world.js';
+import { type Messages, partsOf, type Request } from './messages.js';
+
+/** Our pass may be waiting for the service whose pass now waits for us, so the wait for a turn is short. */
+const turnWaitMs = 1000;
+const maxRemembered = 100_000;
+const maxQueued = 10_000;
+const maxAmendTries = 3;
+
+export class Records implements Peers {
+  readonly #resolver: Resolver;
+  readonly #messages: Messages;
+  readonly #takesLocks: boolean;
+  readonly #firstAsked = new Map<string, number>();
+  /** A decision may have to be kept for long, and its verdict need not be delivered in every pass. */
+  readonly #acknowledged = new Map<string, true>();
+  readonly #queued = new Map<string, Promise<unknown>>();
+
+  /** `takesLocks` says that the log locks the records of a dead owner, as a file log does. */
+  constructor(resolver: Resolver, messages: Messages, takesLocks: boolean) {
+    this.#resolver = resolver;
+    this.#messages = messages;
+    this.#takesLocks = takesLocks;
+    messages.handle('verdict', ({ superior, ageMs }) =>
+      this.#onRecordsOf(superior, 'verdict', async () => (await resolver.verdictOf(superior, ageMs)) ?? null),
+    );
+  }
+
+  async ask(superior: string): Promise<Verdict> {
+    const nowMs = this.#resolver.world.clock.now();
+    if (!this.#firstAsked.has(superior)) remember(this.#firstAsked, superior, nowMs);
+    const ageMs = nowMs - (this.#firstAsked.get(superior) ?? nowMs);
+    const verdict = await this.#messages.toLog(superior, 'verdict', { superior, ageMs });
+    if (!verdict) throw new UnanimError('UNDECIDED', 'that service has not decided yet');
+    this.#firstAsked.delete(superior);
+    return verdict;
+  }
+
+  async deliver({ xid }: LoggedBranch, verdict: Verdict, superior: string): Promise<Finish> {
+    if (this.#acknowledged.has(xid)) return 'gone';
+    const finish = await this.#messages.toLog(xid, 'finish', { superior, subordinate: xid, verdict });
+    if (finish === 'gone' || finish === outcomeOf(verdict)) remember(this.#acknowledged, xid, true);
+    return finish;
+  }
+
+  /** Writes a superior's verdict into the record of its subordinate. The superior may forget it once this resolves. */
+  take({ superior, subordinate, verdict }: Request<'finish'>): Promise<Finish> {
+    const { log } = this.#resolver.world;
+    return this.#onRecordsOf(subordinate, verdict, async () => {
+      // A subordinate that misses an abort gets the same answer when it asks.
+      if (verdict === 'abort' && !(await log.peek(subordinate))) return 'gone';
+      for (let tries = 0; tries < maxAmendTries; tries++) {
+        // Unlike a mere read, this rejects where the owner's records cannot be seen, and its answer is durable.
+        const record = await log.fence(subordinate);
+        if (record.verdict !== 'pending') return finishOf(record);
+        if (!record.awaits || !('superior' in record.awaits) || record.awaits.superior !== superior) {
+          throw new UnanimError('FOREIGN', `${subordinate} does not wait for ${superior}.`);
+        }
+        if (!(await log.amend(record, { ...record, verdict }))) continue;
+        // Not awaited, because that pass may have to ask the service that is waiting for this answer.
+        this.#resolver.recover().catch(() => {});
+        return outcomeOf(verdict);
+      }
+      throw new UnanimError('BUSY', `The record of ${subordinate} kept changing.`);
+    });
+  }
+
+  async #onRecordsOf<T>(transactionId: string, purpose: string, work: () => Promise<T>): Promise<T> {
+    const { log, clock } = this.#resolver.world;
+    const { logId, owner } = partsOf(transactionId);
+    if (logId !== log.id) throw new UnanimError('FOREIGN', 'That is not a transaction of this log.');
+    if (!this.#takesLocks || owner === log.owner) return work();
+
+    // The work is done in its turn even if nobody waits any more, so both sides get on.
+    const key = `${purpose} ${transactionId}`;
+    let queued = this.#queued.get(key) as Promise<T> | undefined;
+    if (!queued) {
+      if (this.#queued.size >= maxQueued) throw new UnanimError('BUSY', `${maxQueued} requests wait for the log.`);
+      queued = this.#resolver
+        .exclusively(() => work().finally(() => log.release()))
+        .finally(() => this.#queued.delete(key));
+      this.#queued.set(key, queued);
+    }
+    return withDeadline(clock, turnWaitMs, 'The log, which recovery is using,', queued);
+  }
+}
+
+function finishOf({ verdict, heuristic, revision }: StoredDecision): Finish {
+  if (heuristic) return 'mixed';
+  if (verdict === 'commit') return 'committed';
+  // A record starts as pending. An abort that was never amended is a fence, set where a finished record had been.
+  return revision > 0 ? 'rolledBack' : 'gone';
+}
+
+function remember<Value>(map: Map<string, Value>, key: string, value: Value): void {
+  if (map.size >= maxRemembered) map.delete(map.keys().next().value as string);
+  map.set(key, value);
+}
