@@ -108,9 +108,9 @@ export class Observer {
       const bornAtMs = (tx.origin.firstTriedAt ?? tx.startedAt) + this.#wallOffsetMs;
       const label = name === undefined ? id : `${id} (${JSON.stringify(name)})`;
       nodes.push({ id, label, bornAtMs: tx.canAbort && waiting.has(id) ? bornAtMs : undefined });
-      if (superior && waiting.has(id)) add(superior.id, 'waits for its part', [id]);
-      else if (superior && tx.status !== 'rollingBack') add(id, 'is a part of', [superior.id]);
-      if (superior) holding.push(superior.id);
+      if (superior && waiting.has(id)) add(superior.root, 'waits for its part', [id]);
+      else if (superior && tx.status !== 'rollingBack') add(id, 'is a part of', [superior.root]);
+      if (superior) holding.push(superior.root);
       if (tx.branches.some((branch) => !(branch instanceof Enlistment))) holding.push(id);
     }
 
