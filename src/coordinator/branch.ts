@@ -31,6 +31,8 @@ export interface Branch {
   readonly conflict?: { readonly error: unknown; readonly overcome: boolean } | undefined;
   /** The user's statements that have not ended. */
   readonly running: readonly Promise<unknown>[];
+  /** The user's work is over: ends the streams and the like that it left open, which would never end. */
+  closeLeftOpen?(): void;
   mayHaveWritten(): boolean | Promise<boolean>;
   /** For a branch that carries the decision: makes its table ready, and known to the log. */
   home(): DecisionHome | Promise<DecisionHome>;

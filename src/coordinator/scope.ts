@@ -8,6 +8,8 @@ const maxDepth = 100;
 export interface SavepointHolder {
   readonly failure: Doom | undefined;
   readonly running: readonly Promise<unknown>[];
+  /** Makes an open stream end without its reader. */
+  makeWay?(): void;
   endSavepoint(scope: Scope, keep: boolean): Promise<void>;
 }
 
@@ -76,6 +78,7 @@ export class Scope {
 
   /** Keeps this part's work. If a failure in it rules that out, undoes it and throws the failure. */
   async keep(): Promise<void> {
+    for (const holder of this.holders) holder.makeWay?.();
     const results = await Promise.allSettled(this.holders.flatMap((holder) => holder.running));
     const late = results.find((result) => result.status === 'rejected');
     const failure: Partial<Doom> | undefined =

@@ -235,6 +235,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
   async complete(): Promise<void> {
     this.#commitCalled = true;
     if (this.#windUp.isNeeded) await this.#windUp.run();
+    for (const branch of this.branches) branch.closeLeftOpen?.();
     if (this.root.child) this.markRollback({ reason: 'rollbackOnly', why: 'A nested scope was left open' });
     const doom = this.doom ?? this.branches.find((branch) => branch.failure)?.failure;
     if (!doom) this.#status = 'preparing';

@@ -58,6 +58,7 @@ export class WindUp {
   async #drain(isLast: boolean): Promise<void> {
     const tx = this.#tx;
     while (this.#joined?.size && !tx.doom) await Promise.allSettled(this.#joined);
+    if (this.#hasStatements) for (const branch of tx.branches) branch.closeLeftOpen?.();
     this.refusesWork = isLast || this.#hasStatements;
     if (!this.#hasStatements || tx.doom) return;
     const failed = (branch: Branch) => (cause: unknown) => {

@@ -70,7 +70,7 @@ export class PooledDatasource implements Datasource {
           "it would end the transaction on one database alone. Run it outside, or with propagation 'notSupported'.";
         throw new TransactionStateError(`run ${ending} on ${JSON.stringify(this.name)}`, own.tx.status, why);
       }
-      return this.#branchIn(own.tx).run(own, work);
+      return this.branchIn(own.tx).run(own, work);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -124,14 +124,19 @@ export class PooledDatasource implements Datasource {
     return this.#slot.reconfigure(settings);
   }
 
-  #branchIn(tx: RunningTransaction): ConnectionBranch {
-    const slot = this.#slot;
-    const login = this.#login;
+  branchOf(tx: RunningTransaction): ConnectionBranch | undefined {
+    const key = this.#login?.key;
     for (const branch of tx.branches) {
-      if (branch instanceof ConnectionBranch && branch.datasource === slot && branch.login?.key === login?.key)
+      if (branch instanceof ConnectionBranch && branch.datasource === this.#slot && branch.login?.key === key)
         return branch;
     }
-    return tx.add(new ConnectionBranch(tx, this.#backendFor(tx), login, slot, this.#coordinator.log));
+    return undefined;
+  }
+
+  /** Joins the transaction, if it has not yet. That takes no connection. */
+  branchIn(tx: RunningTransaction): ConnectionBranch {
+    const { log } = this.#coordinator;
+    return this.branchOf(tx) ?? tx.add(new ConnectionBranch(tx, this.#backendFor(tx), this.#login, this.#slot, log));
   }
 
   #backendFor(tx: RunningTransaction | undefined): Backend {

@@ -1,4 +1,5 @@
 // A datasource's part in a transaction while the work is being done. Its completion is in branch.ts.
+import type { Isolation } from '../config/isolation.js';
 import type { Doom } from '../coordinator/branch.js';
 import { type Timer, withDeadline } from '../coordinator/clock.js';
 import type { SavepointHolder, Scope } from '../coordinator/scope.js';
@@ -14,6 +15,14 @@ import type { Login } from './pools.js';
 import { endSavepoint, type Savepoint, Savepoints, setSavepoint } from './savepoints.js';
 import { Turns } from './turns.js';
 
+/** Something of the user's that stays open between statements, such as a stream. */
+export interface Opened {
+  /** A statement waits behind it. */
+  makeWay?(): void;
+  /** Its transaction is ending. */
+  abandon(): void;
+}
+
 export class Enlistment implements User, SavepointHolder {
   readonly name: string;
   readonly tx: RunningTransaction;
@@ -26,6 +35,11 @@ export class Enlistment implements User, SavepointHolder {
   connection: Connection | undefined;
   busySince: number | undefined;
   conflict: { readonly error: unknown; overcome: boolean } | undefined;
+  /** How many statements were issued. They run in that order. */
+  issued = 0;
+  /** May be raised until the first statement is issued. */
+  isolation: Isolation | undefined;
+  opened: Set<Opened> | undefined;
   protected readonly turns = new Turns();
   /** Set when the rollback begins. */
   protected over = false;
@@ -46,6 +60,7 @@ export class Enlistment implements User, SavepointHolder {
     this.backend = backend;
     this.login = login;
     this.canPrepare = canPrepare;
+    this.isolation = tx.isolation;
     this.#index = tx.branches.length;
     this.xid = formatXid(tx.id, this.#index, backend.tag);
     const limitMs = backend.config.branchTimeoutMs;
@@ -76,11 +91,24 @@ export class Enlistment implements User, SavepointHolder {
     if (scope.parent) this.#savepoints ??= new Savepoints(this);
     const statement = this.#inTurn(scope, this.#savepoints?.neededBy(scope), work);
     this.running.push(statement);
+    this.issued++;
+    this.makeWay();
     return statement;
+  }
+
+  makeWay(): void {
+    if (this.opened) for (const each of this.opened) each.makeWay?.();
+  }
+
+  closeLeftOpen(): void {
+    const { opened } = this;
+    this.opened = undefined;
+    if (opened) for (const each of opened) each.abandon();
   }
 
   async endSavepoint(scope: Scope, keep: boolean): Promise<void> {
     const savepoint = this.#savepoints?.take(scope);
+    this.makeWay();
     await this.turns.enter();
     try {
       const { connection } = this;
@@ -108,6 +136,7 @@ export class Enlistment implements User, SavepointHolder {
   protected stop(): void {
     this.over = true;
     this.#timer?.cancel();
+    this.closeLeftOpen();
     if (this.turns.busy) this.#controller?.abort(this.#tooLate());
   }
 
@@ -190,7 +219,8 @@ export class Enlistment implements User, SavepointHolder {
   }
 
   #begin(connection: Connection): Promise<void> {
-    const { id, isolation, readOnly } = this.tx;
+    const { id, readOnly } = this.tx;
+    const { isolation } = this;
     this.xid = formatXid(id, this.#index, this.backend.tag, connection.sessionId);
     return this.step(
       connection,

@@ -1,0 +1,40 @@
+import { type Isolation, isolations, parseIsolation } from '../../config/isolation.js';
+import type { Work } from '../../datasource/context.js';
+import type { Enlistment } from '../../datasource/enlistment.js';
+import { TransactionStateError } from '../../errors.js';
+
+export interface Vendor {
+  /** The level of a server that nobody has configured. */
+  readonly stockIsolation: Isolation;
+  /** The last column of its first row is the session's level. */
+  readonly isolationQuery: string;
+}
+
+const exceeds = (one: Isolation, other: Isolation) => isolations.indexOf(one) > isolations.indexOf(other);
+
+/** A savepoint has no isolation level of its own. The ORM gets at least the one it asked for, or an error. */
+export async function requireIsolation(
+  branch: Enlistment,
+  asked: Isolation,
+  vendor: Vendor,
+  run: (work: Work<Isolation | undefined>) => Promise<Isolation | undefined>,
+): Promise<void> {
+  const known = branch.isolation ?? branch.backend.config.isolation;
+  if (branch.issued === 0 && exceeds(asked, known ?? vendor.stockIsolation)) {
+    branch.isolation = asked;
+    return;
+  }
+  const level =
+    known ??
+    (await run(async (connection) => {
+      const { rows } = await connection.query<object>(vendor.isolationQuery);
+      return parseIsolation(String(Object.values(rows[0] ?? {}).at(-1)));
+    }));
+  if (level && !exceeds(asked, level)) return;
+  throw new TransactionStateError(
+    `give the ORM's transaction the isolation '${asked}'`,
+    branch.tx.status,
+    `the work on ${JSON.stringify(branch.name)} has begun with '${level ?? 'the default'}'. ` +
+      `Ask for it there: tm.transaction(fn, { isolation: '${asked}' }).`,
+  );
+}

@@ -1,0 +1,143 @@
+import type { Scope } from '../../coordinator/scope.js';
+import type { Work } from '../../datasource/context.js';
+import type { PooledDatasource } from '../../datasource/datasource.js';
+import type { Enlistment, Opened } from '../../datasource/enlistment.js';
+import { TransactionStateError } from '../../errors.js';
+import type { Control } from './control.js';
+import { Floor } from './floor.js';
+
+const maxMarks = 1000;
+
+/**
+ * An ORM's own transaction inside one of ours: a savepoint on one branch. It is not a `Scope`, because the ORM's
+ * callback stays in its caller's async context, and because it must not undo work on other databases.
+ */
+export class Part implements Opened {
+  readonly scope: Scope;
+  readonly branch: Enlistment;
+  /** After `committing`, a ROLLBACK still finds the savepoint if the COMMIT failed. */
+  state: 'open' | 'committing' | 'over' = 'open';
+  readonly #datasource: PooledDatasource;
+  #name: string | undefined;
+  #isSet = false;
+  #failure: unknown;
+  /** The branch's count of statements after the last one of this part. */
+  #last = 0;
+  /** How often statements from elsewhere ran between its own. A rollback across them would undo those unnoticed. */
+  #overlaps = 0;
+  /** The count of overlaps at each of the ORM's own savepoints. */
+  readonly #marks = new Map<string, number>();
+
+  constructor(datasource: PooledDatasource, scope: Scope) {
+    this.#datasource = datasource;
+    this.scope = scope;
+    this.branch = datasource.branchIn(scope.tx);
+    this.branch.opened ??= new Set();
+    this.branch.opened.add(this);
+  }
+
+  /** `undefined` if it may begin at once. */
+  awaitTurn(): Promise<void> | undefined {
+    return Floor.of(this.branch).enter(this);
+  }
+
+  run<T>(scope: Scope, sql: string, work: Work<T>, control?: Control): Promise<T> {
+    this.scope.admit('run a statement');
+    if (this.#name === undefined) this.#setSavepoint();
+    this.#look();
+    if (control?.verb === 'SAVEPOINT') {
+      this.#marks.delete(control.name);
+      if (this.#marks.size >= maxMarks) this.#marks.delete(this.#marks.keys().next().value as string);
+      this.#marks.set(control.name, this.#overlaps);
+    } else if (control?.verb === 'ROLLBACK TO' && (this.#marks.get(control.name) ?? 0) !== this.#overlaps) {
+      this.#doomForOverlap();
+    }
+    return this.#issue(scope, sql, (connection) => (this.#isSet ? work(connection) : Promise.reject(this.#failure)));
+  }
+
+  async commit(): Promise<void> {
+    this.state = 'committing';
+    this.branch.opened?.delete(this);
+    this.scope.admit("commit the ORM's transaction");
+    const name = this.#name;
+    if (name !== undefined) {
+      // Releasing it would also release the savepoints that others have set since.
+      const alone = this.#look() === 0;
+      await this.#issue(this.scope, 'RELEASE SAVEPOINT', async (connection) => {
+        if (!this.#isSet) throw this.#failure;
+        if (connection.state !== 'open') {
+          const why = 'one of its statements failed, so it can only roll back.';
+          throw new TransactionStateError("commit the ORM's transaction", this.scope.tx.status, why);
+        }
+        if (alone) await connection.savepoint('release', name);
+      });
+    }
+    this.#end();
+  }
+
+  /** Never rejects, so that the ORM passes on the error that caused it. At worst the whole transaction is doomed. */
+  async rollback(): Promise<void> {
+    const { scope } = this;
+    const name = this.#name;
+    this.#end();
+    if (name === undefined || !scope.tx.isOpen || scope.wasUndone) return;
+    if (this.#look() > 0) this.#doomForOverlap();
+    try {
+      await this.#issue(scope, 'ROLLBACK TO SAVEPOINT', async (connection) => {
+        if (!this.#isSet) return;
+        await connection.savepoint('rollback', name);
+        await connection.savepoint('release', name);
+      });
+    } catch (cause) {
+      scope.tx.markRollback({ reason: 'statementFailed', why: "An ORM's transaction could not be undone", cause });
+    }
+  }
+
+  /** The ORM did not end it, so nobody knows whether its work is whole. */
+  abandon(): void {
+    const { scope } = this;
+    if (this.state === 'open' && !scope.wasUndone) {
+      const why = `An ORM's transaction on ${JSON.stringify(this.branch.name)} was left open`;
+      scope.tx.markRollback({ reason: 'rollbackOnly', why });
+    }
+    this.#end();
+  }
+
+  #end(): void {
+    this.state = 'over';
+    this.branch.opened?.delete(this);
+    Floor.of(this.branch).leave(this);
+  }
+
+  /** Not before the first statement, so that the isolation level which follows BEGIN can still be given. */
+  #setSavepoint(): void {
+    const name = `unanim_orm_${this.branch.issued}`;
+    this.#name = name;
+    const setting = this.#issue(this.scope, 'SAVEPOINT', async (connection) => {
+      await connection.savepoint('set', name);
+      this.#isSet = true;
+    });
+    setting.catch((error: unknown) => {
+      this.#failure = error;
+    });
+  }
+
+  #issue<T>(scope: Scope, sql: string, work: Work<T>): Promise<T> {
+    const statement = this.#datasource.execute(scope, sql, work);
+    this.#last = this.branch.issued;
+    return statement;
+  }
+
+  #look(): number {
+    if (this.branch.issued !== this.#last) this.#overlaps++;
+    this.#last = this.branch.issued;
+    return this.#overlaps;
+  }
+
+  #doomForOverlap(): void {
+    const why =
+      `An ORM's transaction on ${JSON.stringify(this.branch.name)} could not be undone by itself, because a statement ` +
+      "from outside it ran on the same connection meanwhile. Inside it, use only the ORM's transaction object";
+    this.scope.tx.markRollback({ reason: 'rollbackOnly', why });
+  }
+}

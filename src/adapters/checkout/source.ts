@@ -1,0 +1,35 @@
+import type { DriverName } from '../../config/model.js';
+import type { Datasource } from '../../datasource/api.js';
+import { PooledDatasource } from '../../datasource/datasource.js';
+import { ConfigError } from '../../errors.js';
+
+const names = { postgres: 'PostgreSQL', mysql: 'MySQL or MariaDB', mssql: 'SQL Server' };
+
+/** Checks what a user passed to `caller`. */
+export function sourceOf(datasource: Datasource, driver: DriverName, caller: string): PooledDatasource {
+  if (!(datasource instanceof PooledDatasource)) {
+    throw new TypeError(`${caller}() takes a datasource, as tm.datasource(name) gives it.`);
+  }
+  const actual = datasource.backend.config.driver;
+  if (actual === driver) return datasource;
+  throw new ConfigError(
+    `${caller}() needs a datasource on ${names[driver]}, and ${JSON.stringify(datasource.name)} is on ${names[actual]}.`,
+    'Use unanim/pg for PostgreSQL, and unanim/mysql2 for MySQL and MariaDB.',
+  );
+}
+
+/** A listener that sets up new connections would reach only some of them, and silently. */
+export function warnOfSetUp(datasource: PooledDatasource, event: string): void {
+  datasource.backend.context.logger.warn(
+    { datasource: datasource.name, fix: 'Set connections up with the initSql setting.' },
+    `The pool never emits "${event}", because its connections belong to the datasource.`,
+  );
+}
+
+/** Calls back in the caller's async context. What the callback throws is uncaught, as with the drivers. */
+export function callBack<T>(work: Promise<T>, onValue: (value: T) => void, onError: (error: Error) => void): void {
+  work.then(
+    (value) => process.nextTick(onValue, value),
+    (error) => process.nextTick(onError, error),
+  );
+}

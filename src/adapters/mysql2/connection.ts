@@ -1,0 +1,165 @@
+import type { Connection, ConnectionOptions } from 'mysql2';
+import { isolationQuery, mysql2Promise } from '../../drivers/mysql/library.js';
+import { UnanimError } from '../../errors.js';
+import { Checkout } from '../checkout/checkout.js';
+import { callBack } from '../checkout/source.js';
+import type { Flow } from './flow.js';
+import { type Callback, type Method, Query, type Sender } from './query.js';
+import { Escaper, type Setup } from './text.js';
+
+const vendor = { stockIsolation: 'repeatableRead', isolationQuery } as const;
+const { PromisePoolConnection } = mysql2Promise as unknown as {
+  PromisePoolConnection: new (connection: object, promise?: PromiseConstructor) => object;
+};
+
+/** What `pool.getConnection()` gives. It holds a connection of its own only for work outside a transaction. */
+export class PoolConnection extends Escaper {
+  readonly config: ConnectionOptions;
+  readonly #checkout: Checkout;
+  readonly #sender: Sender;
+  readonly #onRelease: () => void;
+  /** Of the statements that hand out their rows one by one, in order. */
+  readonly #flows = new Set<Flow>();
+  #released = false;
+
+  static async open(setup: Setup, onRelease: () => void = () => {}): Promise<PoolConnection> {
+    const checkout = new Checkout(setup.datasource, vendor);
+    await checkout.open();
+    return new PoolConnection(setup, checkout, onRelease);
+  }
+
+  private constructor(setup: Setup, checkout: Checkout, onRelease: () => void) {
+    super(setup);
+    this.config = setup.config;
+    this.#checkout = checkout;
+    this.#onRelease = onRelease;
+    this.#sender = senderOf(setup, (statement) => checkout.run(statement));
+  }
+
+  get threadId(): number | undefined {
+    return this.#checkout.sessionId;
+  }
+
+  query(sql: unknown, values?: unknown, callback?: unknown): Query {
+    return this.#send('query', sql, values, callback);
+  }
+
+  execute(sql: unknown, values?: unknown, callback?: unknown): Query {
+    return this.#send('execute', sql, values, callback);
+  }
+
+  /** The statement is prepared anew on each connection that runs it, and kept in mysql2's cache there. */
+  prepare(given: string | { sql: string }, callback: Callback): void {
+    const options = typeof given === 'string' ? { sql: given } : given;
+    const describe = (native: Connection) =>
+      new Promise<object>((resolve, reject) =>
+        native.prepare(options.sql, (error, prepared) => {
+          if (error) return reject(error);
+          const { columns, parameters } = prepared as unknown as Record<string, unknown>;
+          native.unprepare(options.sql);
+          resolve({ columns, parameters });
+        }),
+      );
+    const execute = (values?: unknown, done?: unknown) => this.execute(options, values, done);
+    callBack(
+      this.#checkout.run({ sql: options.sql, send: (native) => describe(native as Connection) }),
+      (shape) => callback(null, { ...shape, query: options.sql, execute, close() {}, _connection: this }),
+      callback,
+    );
+  }
+
+  unprepare(): void {}
+
+  beginTransaction(callback?: Callback): Query {
+    return this.query('START TRANSACTION', callback);
+  }
+
+  commit(callback?: Callback): Query {
+    return this.query('COMMIT', callback);
+  }
+
+  rollback(callback?: Callback): Query {
+    return this.query('ROLLBACK', callback);
+  }
+
+  ping(callback?: Callback): void {
+    this.query('DO 0', (error: Error | null) => callback?.(error));
+  }
+
+  connect(callback?: Callback): void {
+    if (callback) process.nextTick(callback, null);
+  }
+
+  changeUser(options: unknown, callback?: Callback): void {
+    refuse('change its user', 'Use datasource.as(credentials).', typeof options === 'function' ? options : callback);
+  }
+
+  reset(callback?: Callback): void {
+    refuse('be reset', 'Use destroy() to have it replaced.', callback);
+  }
+
+  pause(): void {
+    for (const flow of this.#flows) flow.pause();
+  }
+
+  resume(): void {
+    for (const flow of this.#flows) flow.resume();
+  }
+
+  release(): void {
+    this.#end(false);
+  }
+
+  destroy(): void {
+    this.#end(true);
+  }
+
+  end(callback?: () => void): void {
+    this.#end(false);
+    if (callback) process.nextTick(callback);
+  }
+
+  [Symbol.dispose](): void {
+    this.release();
+  }
+
+  promise(promise?: PromiseConstructor): object {
+    return Object.assign(this.lendTo(new PromisePoolConnection(this, promise)), {
+      pause: () => this.pause(),
+      resume: () => this.resume(),
+      close: () => this.destroy(),
+      unprepare: this.unprepare,
+    });
+  }
+
+  #send(method: Method, sql: unknown, values: unknown, callback: unknown): Query {
+    const query = new Query(this.#sender, method, sql, values, callback);
+    if (typeof (callback ?? values) === 'function') return query;
+    const flow = Query.flowOf(query);
+    this.#flows.add(flow);
+    return query.once('end', () => this.#flows.delete(flow));
+  }
+
+  #end(destroy: boolean): void {
+    if (this.#released) return;
+    this.#released = true;
+    this.#checkout.release(destroy);
+    this.#onRelease();
+  }
+}
+
+export function senderOf(setup: Setup, run: Sender['run']): Sender {
+  return {
+    run,
+    formats: setup.formats,
+    attend: (native) => {
+      setup.sample = native;
+    },
+  };
+}
+
+function refuse(action: string, fix: string, callback: unknown): void {
+  const error = new UnanimError('UNSUPPORTED', `A datasource's connection cannot ${action}. ${fix}`);
+  if (typeof callback !== 'function') throw error;
+  process.nextTick(callback, error);
+}

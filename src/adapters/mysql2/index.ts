@@ -1,0 +1,23 @@
+// unanim/mysql2. Every export is kept for good.
+import type { Pool, PoolOptions } from 'mysql2';
+import type { Datasource } from '../../datasource/api.js';
+import { sourceOf } from '../checkout/source.js';
+import { DatasourcePool } from './pool.js';
+import { formatsIn, Setup } from './text.js';
+
+/**
+ * The datasource as a mysql2 pool, with callbacks and `promise()`. Its statements join the current transaction.
+ * `end()` leaves the datasource open.
+ */
+export function asMysqlPool(datasource: Datasource): Pool {
+  return new DatasourcePool(new Setup(sourceOf(datasource, 'mysql', 'asMysqlPool'))) as unknown as Pool;
+}
+
+/**
+ * Stands in for the `mysql2` module where a library makes its own pool, as TypeORM does with its `driver` option.
+ * Of the library's options it takes those that say how values are written and read.
+ */
+export function asMysqlDriver(datasource: Datasource): { createPool(options?: PoolOptions): Pool } {
+  const source = sourceOf(datasource, 'mysql', 'asMysqlDriver');
+  return { createPool: (options = {}) => new DatasourcePool(new Setup(source, formatsIn(options))) as unknown as Pool };
+}

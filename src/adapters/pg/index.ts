@@ -1,0 +1,23 @@
+// unanim/pg. Every export is kept for good.
+import type { Pool } from 'pg';
+import type { Datasource } from '../../datasource/api.js';
+import { pg } from '../../drivers/postgres/library.js';
+import { sourceOf } from '../checkout/source.js';
+import { DatasourcePool } from './pool.js';
+
+/** The datasource as a `pg.Pool`. Its statements join the current transaction. `end()` leaves the datasource open. */
+export function asPgPool(datasource: Datasource): Pool {
+  return new DatasourcePool(sourceOf(datasource, 'postgres', 'asPgPool')) as unknown as Pool;
+}
+
+/** Stands in for the `pg` module where a library makes its own pool, as TypeORM does with its `driver` option. */
+export function asPgDriver(datasource: Datasource): { readonly Pool: new () => Pool } {
+  const source = sourceOf(datasource, 'postgres', 'asPgDriver');
+  class BoundPool extends DatasourcePool {
+    constructor() {
+      super(source);
+    }
+  }
+  const driver = { Pool: BoundPool as unknown as new () => Pool, types: pg.types, defaults: pg.defaults };
+  return driver;
+}

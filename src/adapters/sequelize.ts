@@ -1,0 +1,82 @@
+// unanim/sequelize. Sequelize 6 takes no pool, and its own would hand one transaction's connection to another.
+import type { ConnectionOptions } from 'mysql2';
+import type { CustomTypesConfig } from 'pg';
+import type { Datasource } from '../datasource/api.js';
+import { sourceOf } from './checkout/source.js';
+
+interface Connection {
+  release(destroy?: boolean): void;
+  destroy?(): void;
+}
+
+/** What is used of Sequelize's connection manager. */
+interface Manager {
+  readonly constructor: { _typecast(field: unknown, next: unknown): unknown };
+  readonly sequelize: {
+    readonly options: { databaseVersion: unknown; timezone: string; dialectOptions?: ConnectionOptions };
+    databaseVersion(options: object): Promise<string>;
+  };
+  getTypeParser: CustomTypesConfig['getTypeParser'];
+  _refreshDynamicOIDs?(connection: Connection): Promise<void>;
+  getConnection(): Promise<Connection>;
+  releaseConnection(connection: Connection): void;
+  destroyConnection(connection: Connection): Promise<void>;
+}
+
+/** Makes a Sequelize 6 instance take its connections from the datasource, and returns it. Call it before any query. */
+export function attachSequelize<Instance extends { getDialect(): string; readonly connectionManager: object }>(
+  sequelize: Instance,
+  datasource: Datasource,
+): Instance {
+  const dialect = sequelize?.getDialect?.();
+  if (dialect !== 'postgres' && dialect !== 'mysql') {
+    throw new TypeError("attachSequelize() takes a Sequelize 6 instance with the dialect 'postgres' or 'mysql'.");
+  }
+  const source = sourceOf(datasource, dialect, 'attachSequelize');
+  const manager = sequelize.connectionManager as Manager;
+  const { options } = manager.sequelize;
+  let opener: Promise<() => Promise<Connection>> | undefined;
+  let learned = false;
+
+  const postgres = async () => {
+    const { PoolClient } = await import('./pg/client.js');
+    const types = { getTypeParser: manager.getTypeParser.bind(manager) };
+    return () => PoolClient.open(source, undefined, types);
+  };
+  const mysql = async () => {
+    const [{ PoolConnection }, { Setup, formatsIn }] = await Promise.all([
+      import('./mysql2/connection.js'),
+      import('./mysql2/text.js'),
+    ]);
+    const typeCast = manager.constructor._typecast.bind(manager);
+    const own = { timezone: options.timezone, typeCast, supportBigNumbers: true, bigNumberStrings: false };
+    const setup = new Setup(source, formatsIn({ ...own, ...options.dialectOptions }));
+    return () => PoolConnection.open(setup);
+  };
+  // Each first caller asks for itself: a shared question would run in one transaction and fail with it.
+  const learn = async (connection: Connection) => {
+    if (!options.databaseVersion) {
+      const version = await manager.sequelize.databaseVersion({ transaction: { connection }, logging: false });
+      const [major, minor = 0, patch = 0] = version.match(/\d+(?:\.\d+)*/)?.[0].split('.') ?? [];
+      options.databaseVersion = `${major}.${minor}.${patch}`;
+    }
+    await manager._refreshDynamicOIDs?.(connection);
+    learned = true;
+  };
+
+  manager.getConnection = async () => {
+    opener ??= dialect === 'postgres' ? postgres() : mysql();
+    const connection = await (await opener)();
+    try {
+      if (!learned) await learn(connection);
+    } catch (error) {
+      connection.release();
+      throw error;
+    }
+    return connection;
+  };
+  manager.releaseConnection = (connection) => connection.release();
+  manager.destroyConnection = async (connection) =>
+    connection.destroy ? connection.destroy() : connection.release(true);
+  return sequelize;
+}

@@ -1,0 +1,4 @@
+// For the adapter, whose pool must be a pg.Pool: some ORMs take anything else for connection settings.
+export { default as pg } from 'pg';
+
+export const isolationQuery = "SELECT current_setting('transaction_isolation') AS level";

@@ -1,0 +1,27 @@
+import { newDatabase, openManager } from '../support/manager.js';
+
+/** A manager over a new database on each server. `settings` go to both datasources. */
+export async function openPair(servers, settings = {}, finished = undefined) {
+  const [postgres, mariadb] = await Promise.all([newDatabase(servers.postgres), newDatabase(servers.mariadb)]);
+  const datasources = { postgres: { url: postgres.url, ...settings }, mariadb: { url: mariadb.url, ...settings } };
+  const tm = await openManager({ datasources, timeoutMs: 60_000 }, finished);
+  return { tm, postgres, mariadb };
+}
+
+export const range = (count, from = 1) => Array.from({ length: count }, (_, at) => from + at);
+
+/** The numbers from 1, as the column `id`. */
+export const series = {
+  postgres: (count) => `select generate_series(1, ${count}) as id`,
+  mariadb: (count) => `select cast(seq as signed integer) as id from seq_1_to_${count}`,
+};
+
+export const fail = () => {
+  throw new Error('on purpose');
+};
+
+/** No server is killed in these tests, so none needs to flush. */
+export const quickServers = {
+  postgres: { settings: { fsync: 'off' } },
+  mariadb: { settings: { innodb_flush_log_at_trx_commit: 0 } },
+};
