@@ -32,6 +32,8 @@ export class Backend {
   config: DatasourceConfig;
   /** Set once the table is open, and known to the log. */
   listedTable: DecisionTable | undefined;
+  /** Set for a moment in a burst of deadlocks. A transaction that holds nothing yet waits for it. */
+  newcomersWait: Promise<void> | undefined;
   readonly #writer: Line;
   #checked: Promise<void> | undefined;
   #table: Promise<DecisionTable> | undefined;

@@ -213,9 +213,21 @@ export class Enlistment implements User, SavepointHolder {
       pool.release(connection);
       throw this.#tooLate();
     }
+    const { newcomersWait } = this.backend;
+    if (newcomersWait && this.#holdsNothing) {
+      pool.release(connection);
+      await newcomersWait;
+      if (this.over) throw this.#tooLate();
+      return this.#acquire();
+    }
     this.#pool = pool;
     this.connection = connection;
     return connection;
+  }
+
+  get #holdsNothing(): boolean {
+    const { branches, parent, superior } = this.tx;
+    return branches.length === 1 && !parent && !superior;
   }
 
   #begin(connection: Connection): Promise<void> {

@@ -84,6 +84,18 @@ describe.concurrent('rows', () => {
     expect(error.message).toMatch(/for a lock of session \d+ of server/);
   });
 
+  test('one whose prepare waits for its own prepared branch is rolled back', async (t) => {
+    const { database, table } = (await open(t, { a: 'postgres' })).a;
+    await database.query(`alter table ${table} add unique (n) deferrable initially deferred`);
+    const same = { on: 'postgres', database, table };
+    const { tm, a, b } = await open(t, { a: same, b: same }, quick);
+    // The first row met no rival, so only the second is checked at prepare.
+    const error = await failureOf(tm.transaction(() => a.insert(1).then(() => b.insert(2))));
+    expect(error).toMatchObject(deadlock);
+    await until(async () => (await a.prepared(error.transactionId)).length === 0);
+    expect(await a.ids()).toEqual([]);
+  });
+
   test.for(engines)('a long honest wait on %s is never broken', async (on, t) => {
     const { tm, a, b } = await open(t, { a: { on, proxy: true }, b: { on: otherThan(on), pool: { max: 2 } } }, quick);
     await a.seed(1);
@@ -251,22 +263,37 @@ test('a deadlock between two processes is broken by the one that owns the younge
   await rival.kill();
 });
 
-test('200 concurrent transfers in both directions over pools of 5 all finish with retries', async (t) => {
-  const patient = Object.fromEntries(engines.map((on) => [on, { on, pool: { max: 5, acquireTimeoutMs: 110_000 } }]));
-  const { tm, postgres, mariadb, inUse } = await open(t, patient);
-  const accounts = Array.from({ length: 20 }, (_, id) => id);
-  await Promise.all([postgres.seed(...accounts), mariadb.seed(...accounts)]);
-  const transfer = (_, index) => {
-    const [from, to, amount] = index % 2 ? [postgres, mariadb, 3] : [mariadb, postgres, 1];
-    const work = () =>
-      from.add((index >> 1) % accounts.length, -amount).then(() => to.add((index * 7) % accounts.length, amount));
-    return tm.transaction(work, { retries: 50 });
-  };
-  await Promise.all(Array.from({ length: 200 }, transfer));
-
-  const total = async (side) => (await side.values()).reduce((sum, n) => sum + n);
-  expect([await total(postgres), await total(mariadb)]).toEqual([-200, 200]);
-  expect(tm.stats().transactions.committed).toBe(200);
-  expect(tm.stats().transactions.deadlocked).toBeGreaterThan(0);
-  expect(inUse()).toBe(0);
+test("a wait that has ended is not taken from InnoDB's cached lock views", async (t) => {
+  const { tm, a } = await open(t, { a: 'mariadb' }, { deadlockCheckMs: 0 });
+  const { service, driver } = a.ds.backend;
+  const waits = () => service.use((connection) => driver.lockWaits(connection));
+  await a.seed(1);
+  const holder = tm.begin();
+  await holder.run(() => a.add(1));
+  const waiter = a.add(1);
+  await until(async () => (await waits()).length > 0);
+  await Promise.all([holder.rollback(), waiter]);
+  expect(await waits()).toEqual([]);
 });
+
+test.concurrent.for([20, 1])(
+  '200 concurrent transfers in both directions over pools of 5 all finish with retries, between %i accounts a side',
+  async (count, t) => {
+    const patient = Object.fromEntries(engines.map((on) => [on, { on, pool: { max: 5, acquireTimeoutMs: 110_000 } }]));
+    const { tm, postgres, mariadb, inUse } = await open(t, patient);
+    const accounts = Array.from({ length: count }, (_, id) => id);
+    await Promise.all([postgres.seed(...accounts), mariadb.seed(...accounts)]);
+    const transfer = (_, index) => {
+      const [from, to, amount] = index % 2 ? [postgres, mariadb, 3] : [mariadb, postgres, 1];
+      const work = () => from.add((index >> 1) % count, -amount).then(() => to.add((index * 7) % count, amount));
+      return tm.transaction(work, { retries: 50 });
+    };
+    await Promise.all(Array.from({ length: 200 }, transfer));
+
+    const total = async (side) => (await side.values()).reduce((sum, n) => sum + n);
+    expect([await total(postgres), await total(mariadb)]).toEqual([-200, 200]);
+    expect(tm.stats().transactions.committed).toBe(200);
+    expect(tm.stats().transactions.deadlocked).toBeGreaterThan(0);
+    expect(inUse()).toBe(0);
+  },
+);

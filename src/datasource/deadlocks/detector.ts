@@ -9,10 +9,13 @@ import { detached } from '../../pool/detached.js';
 import type { Backend } from '../backend.js';
 import { type Deadlock, findDeadlocks, inWords, lasting, merge } from './graph.js';
 import { calls, Observer } from './observer.js';
+import { OneWay } from './one-way.js';
 import { type GraphPart, type Node, partSchema, type Wait } from './part.js';
 
 /** Deadlocks come in bursts. After one, the pause between looks shrinks by this factor, and then doubles back. */
 const alertFactor = 16;
+/** The longest that newcomers are held back, in periods. */
+const oneWayPeriods = 4;
 
 interface Graph {
   readonly waits: Wait[];
@@ -25,6 +28,7 @@ export class DeadlockDetector {
   otherParts: (() => Promise<readonly unknown[]>) | undefined;
   readonly #coordinator: Coordinator;
   readonly #observer: Observer;
+  readonly #oneWay: OneWay;
   readonly #checkMs: number;
   #pauseMs: number;
   /** Stays set during a look. */
@@ -36,6 +40,7 @@ export class DeadlockDetector {
   constructor(coordinator: Coordinator, backends: ReadonlySet<Backend>, checkMs: number) {
     this.#coordinator = coordinator;
     this.#observer = new Observer(coordinator, backends);
+    this.#oneWay = new OneWay(coordinator.clock, backends, checkMs * oneWayPeriods);
     this.#checkMs = checkMs;
     this.#pauseMs = checkMs;
     if (checkMs > 0) coordinator.onBusy = () => this.#plan();
@@ -52,6 +57,7 @@ export class DeadlockDetector {
   close(): void {
     this.#closed = true;
     this.#timer?.cancel();
+    this.#oneWay.open();
   }
 
   #plan(): void {
@@ -67,6 +73,7 @@ export class DeadlockDetector {
     } catch (error) {
       logger.error({ error: messageOf(error) }, 'The search for deadlocks failed.');
     }
+    if (!found) this.#oneWay.openIfClear();
     this.#pauseMs = found ? this.#checkMs / alertFactor : Math.min(this.#checkMs, this.#pauseMs * 2);
     this.#timer = undefined;
     if (running.size > 0) this.#plan();
@@ -115,6 +122,7 @@ export class DeadlockDetector {
     if (!tx?.canAbort) return;
     const cycle = inWords(deadlock, nodes);
     tx.blockedByParent = deadlock.cycle.some(({ waiter, how }) => waiter === tx.parent?.id && how === calls);
+    if (this.#pauseMs < this.#checkMs && !tx.parent) this.#oneWay.closeBehind(tx);
     tx.abort({ reason: 'deadlock', why: `It was the youngest in a deadlock: ${cycle}` });
     logger.info({ transactionId: tx.id, cycle }, 'A deadlock was broken.');
     events.emit('deadlock', { transactionId: tx.id, name: tx.name, cycle });
