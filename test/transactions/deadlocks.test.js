@@ -223,6 +223,17 @@ describe.concurrent('pools and suspended transactions', () => {
     expect(await a.ids()).toEqual([1, 2, 11, 12]);
   });
 
+  test('a part in another service that waits for the row of the transaction that it joined is rolled back', async (t) => {
+    const { tm, a } = await open(t, { a: 'postgres' }, quick);
+    await a.seed(1);
+    await tm.transaction(async ({ id }) => {
+      await a.add(1);
+      const part = TransactionManager.partsOf(tm).coordinator.begin({}, { manual: true, superior: { id } });
+      await expect(part.run(() => a.add(1))).rejects.toMatchObject(deadlock);
+    });
+    expect(await a.values()).toEqual([1]);
+  });
+
   test('work outside the transaction that waits for it is a deadlock too', async (t) => {
     const { tm, a } = await open(t, { a: { on: 'postgres', pool: { max: 1 } } }, quick);
     const inHook = (tx) => tx.afterCommit(() => a.insert(2));
