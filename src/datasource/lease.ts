@@ -58,7 +58,9 @@ export class Lease implements User {
       throw new TransactionStateError('run a statement', 'noTransaction', 'its connection was given back.');
     this.#turns ??= new Turns();
     this.#turns.checkRoom();
-    await this.#turns.enter();
+    const turn = this.#turns.enter();
+    // Without a needless wait, the stack of a leak warning reaches the caller.
+    if (turn) await turn;
     try {
       this.connection ??= await this.#pool.acquire(this);
       this.busySince = context.clock.now();

@@ -117,7 +117,10 @@ export class Registry {
 
   /** Resolves once the transactions that were running have ended, and the pools are closed. */
   async remove(name: string): Promise<void> {
-    await (await this.withdraw(name)).draining;
+    const { caller, running } = this.#options.coordinator;
+    const { draining } = await this.withdraw(name);
+    // A transaction would wait for its own end.
+    if (!caller || !running.has(caller)) await draining;
   }
 
   /** Like `remove`, but resolves as soon as the name is free. */

@@ -1,7 +1,7 @@
 // How a datasource's settings become connections.
 import type { CredentialsProvider, DatasourceConfig } from '../config/model.js';
 import type { Connection, Driver } from '../drivers/driver.js';
-import { UnanimError } from '../errors.js';
+import { ConfigError, messageOf, UnanimError } from '../errors.js';
 import { Connector } from '../pool/connector.js';
 import type { ConnectionSource } from '../pool/contract.js';
 import type { Context } from './context.js';
@@ -25,6 +25,19 @@ export function needsPrimary(config: DatasourceConfig): boolean {
   return config.kind !== 'none' || config.endpoints.length > 1;
 }
 
+/** A statement that the server refuses is a wrong setting, and must not pass for a database that is down. */
+async function initialise(connection: Connection, config: DatasourceConfig, driver: Driver): Promise<void> {
+  const what = `The initSql (new-connection-sql) of datasource ${JSON.stringify(config.name)}`;
+  try {
+    for (const sql of config.initSql) await connection.query(sql);
+  } catch (error) {
+    if (connection.broken || (driver.classify(error) ?? 'denied') !== 'denied') throw error;
+    throw new ConfigError(`${what} failed: ${messageOf(error)}`, 'Correct the statement.', config.source, error);
+  }
+  if (connection.state === 'idle') return;
+  throw new ConfigError(`${what} left a transaction open.`, 'Make it commit, or begin none.', config.source);
+}
+
 export function supplierOf({ config, driver, login, service, check }: Route, context: Context): Supplier {
   const { owner, logger, clock } = context;
   const requirePrimary = (connection: Connection) => {
@@ -42,8 +55,7 @@ export function supplierOf({ config, driver, login, service, check }: Route, con
         requirePrimary(connection);
         await check?.();
         // Also for unanim's own sessions: it may choose the schema or the role that the decision table is under.
-        for (const sql of config.initSql) await connection.query(sql);
-        if (connection.state !== 'idle') throw new UnanimError('CONFIG', 'initSql left a transaction open.');
+        await initialise(connection, config, driver);
       } catch (error) {
         connection.destroy();
         throw error;

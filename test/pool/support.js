@@ -1,6 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, test } from 'vitest';
+import { loadConfig } from '../../src/config/load.js';
+import { TransactionManager } from '../../src/index.js';
+import { Parts } from '../../src/parts.js';
 import { newFolder, openManager } from '../support/manager.js';
 import { startPostgres } from '../support/servers.js';
 
@@ -38,10 +41,18 @@ export function classic(name, db, children = {}, element = 'xa-datasource') {
 
 export const descriptor = (...datasources) => `<datasources>\n${datasources.join('\n')}\n</datasources>\n`;
 
+async function openOnClock({ clock, ...settings }, finished) {
+  if (!clock) return openManager(settings, finished);
+  const parts = await Parts.assemble(await loadConfig({ ...settings, log: { dir: newFolder(finished) } }), { clock });
+  finished(() => parts.close());
+  await parts.start();
+  return TransactionManager.from(parts);
+}
+
 export function openXml(xml, settings, finished) {
   const file = join(newFolder(finished), 'test-ds.xml');
   writeFileSync(file, xml);
-  return openManager({ descriptors: file, ...settings }, finished);
+  return openOnClock({ descriptors: file, ...settings }, finished);
 }
 
 /**
@@ -54,7 +65,7 @@ export function testBothWays(name, body) {
       const datasources = { ...settings.datasources, db: { url: db.url, ...native } };
       const tm = await (form === 'XML'
         ? openXml(descriptor(classic('db', db, xml)), settings, finished)
-        : openManager({ ...settings, datasources }, finished));
+        : openOnClock({ ...settings, datasources }, finished));
       return { tm, ds: tm.datasource('db') };
     }
     return body(open, { finished, form });
