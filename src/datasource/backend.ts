@@ -171,9 +171,9 @@ export class Backend {
   }
 
   async #requireSameTable(connection: Connection): Promise<void> {
-    const site = this.listedTable?.site;
+    const site = (this.listedTable ?? (await this.#table?.catch(() => undefined)))?.site;
     if (!site || (await site.isBehind(connection))) return;
-    const problem = `Datasource ${JSON.stringify(this.name)} holds decisions, and the new settings lead to another database.`;
+    const problem = `Datasource ${JSON.stringify(this.name)} has a decision table, and the new settings lead to another database.`;
     throw new ConfigError(problem, 'Add that database under another name, or restart with the new settings.');
   }
 

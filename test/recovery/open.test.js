@@ -63,3 +63,11 @@ describe.each(['postgres', 'mariadb'])('open, with the log in %s,', (name) => {
     expect(error.message).not.toContain('hunter2');
   });
 });
+
+test('a last resource is not moved away from its decision table, even before its first decision', async () => {
+  const scene = await newScene(servers, { kinds: { orders: 'local' } });
+  const [tm, other] = [await scene.open(), await newDatabase(servers.postgres)];
+  await expect(tm.datasource('orders').reconfigure({ url: other.url })).rejects.toThrow('another database');
+  await scene.write(tm, 1);
+  expect(await scene.state()).toEqual(both(1));
+});
