@@ -27,7 +27,7 @@ export class Stage {
   #application;
   #recovering = [];
 
-  static async create(setup, servers, dir) {
+  static async create(setup, servers, dir, moreSettings = {}) {
     const stage = new Stage();
     stage.setup = setup;
     const urls = {};
@@ -41,7 +41,7 @@ export class Stage {
     for (const lane of new Set(stepsOf(setup).map((step) => laneOf(setup, step)))) {
       const own = setup.logApart && (await servers[setup.decider].createDatabase({ privileged: false }));
       const log = own ? { log: stage.#proxies[setup.decider].route(own.url) } : {};
-      stage.#lanes[lane] = settingsOf(setup, { ...urls, ...log }, dir, lane);
+      stage.#lanes[lane] = { ...settingsOf(setup, { ...urls, ...log }, dir, lane), ...moreSettings };
     }
     return stage;
   }
@@ -96,6 +96,14 @@ export class Stage {
 
   get output() {
     return [this.#application.stderr, ...this.logged].join('\n').slice(-4000);
+  }
+
+  freezeApplication() {
+    this.#application.freeze();
+  }
+
+  thawApplication() {
+    this.#application.thaw();
   }
 
   killApplication() {

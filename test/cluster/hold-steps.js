@@ -1,0 +1,57 @@
+// Preloaded into a service: stops a transaction at the step that its name gives, as in "order 1/billing before amend".
+import { Messages } from '../../dist/src/cluster/services/messages.js';
+import { Coordinator } from '../../dist/src/coordinator/coordinator.js';
+import { ConnectionBranch } from '../../dist/src/datasource/branch.js';
+
+const service = JSON.parse(process.env.SETTINGS).cluster.memberName;
+const names = new Map();
+let release;
+const released = new Promise((resolve) => {
+  release = resolve;
+});
+process.on('message', (message) => message === 'release' && release());
+
+/** `describe` gives the transaction id and the name of the step for one call. */
+function wrap(object, method, describe) {
+  const original = object[method];
+  object[method] = async function (...args) {
+    const [id, step] = describe.apply(this, args);
+    const hold = (moment) => {
+      const key = names.get(id)?.replace('order ', '');
+      if (!key?.endsWith(`/${service} ${moment} ${step}`)) return undefined;
+      process.send({ held: key });
+      return released;
+    };
+    const before = hold('before');
+    if (before) await before;
+    const result = await original.apply(this, args);
+    await hold('after');
+    return result;
+  };
+}
+
+const { begin } = Coordinator.prototype;
+Coordinator.prototype.begin = function (...args) {
+  if (names.size === 0) {
+    wrap(this.log, 'write', ({ transactionId }) => [transactionId, 'record']);
+    wrap(this.log, 'amend', ({ transactionId }) => [transactionId, 'storing the verdict']);
+  }
+  const tx = begin.apply(this, args);
+  names.set(tx.id, tx.name);
+  return tx;
+};
+
+const ownId = ({ superior, subordinate }) => (names.has(superior) ? superior : subordinate);
+for (const method of ['toOwner', 'toLog']) {
+  wrap(Messages.prototype, method, (_, kind, request) => [ownId(request), `sending ${kind}`]);
+}
+for (const [method, step] of Object.entries({
+  run: 'statement',
+  prepare: 'prepare',
+  commitAlone: 'record',
+  finish: 'commit',
+})) {
+  wrap(ConnectionBranch.prototype, method, function () {
+    return [this.tx.id, step];
+  });
+}
