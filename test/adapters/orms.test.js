@@ -8,9 +8,9 @@ import { knex } from './orms/knex.js';
 import { kysely } from './orms/kysely.js';
 import { sequelize } from './orms/sequelize.js';
 import { typeorm } from './orms/typeorm.js';
-import { fail, openPair, quickServers, range, series } from './support.js';
+import { fail, openPair, range, series } from './support.js';
 
-const servers = useServers(quickServers);
+const servers = useServers();
 const kinds = ['postgres', 'mariadb'];
 
 describe.each(Object.entries({ kysely, drizzle, knex, typeorm, sequelize }))('%s', (name, open) => {

@@ -19,9 +19,3 @@ export const series = {
 export const fail = () => {
   throw new Error('on purpose');
 };
-
-/** No server is killed in these tests, so none needs to flush. */
-export const quickServers = {
-  postgres: { settings: { fsync: 'off' } },
-  mariadb: { settings: { innodb_flush_log_at_trx_commit: 0 } },
-};
