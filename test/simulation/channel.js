@@ -77,8 +77,15 @@ class Channel {
     const ask = async (memberId, ms) => ({ memberId, ...(await this.#ask(memberId, method, payload, ms)) });
     if (!to.logId) {
       const ids = to.id ? [to.id] : this.members.map(({ id }) => id);
-      const asking = Promise.all(ids.map((id) => ask(id, timeoutMs)));
-      return wait === 'none' ? ids.map((memberId) => ({ memberId, status: 'pending' })) : asking;
+      const results = ids.map((memberId) => ({ memberId, status: 'pending' }));
+      return new Promise((resolve) => {
+        if (wait === 'none') resolve([...results]);
+        ids.forEach(async (id, at) => {
+          results[at] = await ask(id, timeoutMs);
+          const isEnough = wait === 'first' && results[at].status === 'ok';
+          if (isEnough || results.every(({ status }) => status !== 'pending')) resolve([...results]);
+        });
+      });
     }
     const { time } = this.#hub.world;
     const deadline = time.now + timeoutMs;

@@ -47,7 +47,7 @@ export function unfinished(world) {
   for (const { app, name } of world.replicas) {
     if (!app || app.closing || app.changing.size > 0) return `hang: ${name} is not up`;
     const { transactions, datasources } = app.tm.stats();
-    if (transactions.active > 0) return `hang: ${name} has a transaction that does not end`;
+    if (transactions.active + app.requests > 0) return `hang: ${name} has a transaction that does not end`;
     for (const [datasource, { inUse, waiting }] of Object.entries(datasources)) {
       if (inUse + waiting > 0) return `connection leak: ${name} has not given back a connection of ${datasource}`;
     }

@@ -3,7 +3,7 @@ import { faultKinds } from './faults.js';
 
 export const layouts = ['file', 'tableTakingPart', 'tableApart'];
 
-function planService(chance, name, servers) {
+function planService(chance, name, servers, hasPeers) {
   const datasource = (role, more) => ({ name: `${name}_${role}`, server: chance.pick(servers).name, ...more });
   const layout = chance.pick(layouts);
   const last = chance.pick([undefined, undefined, 'logged', 'logged', 'unlogged', 'onePhase']);
@@ -21,10 +21,10 @@ function planService(chance, name, servers) {
     datasources,
     resources,
     log: layout === 'file' ? { dir: '/log' } : { datasource: `${name}_${layout === 'tableApart' ? 'log' : 'a'}` },
-    replicas: 1 + chance.below(3),
+    replicas: hasPeers ? chance.pick([1, 2, 2]) : 1 + chance.below(3),
     // Replicas with a folder each have a log each, and must leave one another's branches alone.
     oneMachine: layout === 'file' ? chance.is(0.8) : chance.is(0.2),
-    workers: 1 + chance.below(3),
+    workers: 1 + chance.below(hasPeers ? 2 : 3),
     poolMax: chance.pick([1, 2, 4, 10, 10]),
   };
 }
@@ -36,10 +36,12 @@ export function planOf(chance, transactions) {
   });
   const stepTimeoutMs = chance.pick([60, 60, 150, 150, 300, 300, 1500, 10_000]);
   const share = chance.pick([0.25, 0.5, 1]);
+  const names = chance.pick([['x'], ['x'], ['x'], ['x'], ['x', 'y'], ['x', 'y'], ['x', 'y', 'z']]);
   return {
     transactions,
     servers,
-    services: ['x'].map((name) => planService(chance, name, servers)),
+    services: names.map((name) => planService(chance, name, servers, names.length > 1)),
+    callsOut: names.length > 1 ? 0.6 : 0,
     stepTimeoutMs,
     timeoutMs: stepTimeoutMs * chance.pick([1, 4, 10]),
     recovery: {
@@ -48,7 +50,7 @@ export function planOf(chance, transactions) {
     },
     latencyMs: chance.pick([0.1, 1, 3]),
     compactAtBytes: chance.pick([1024, 4096, 16_384]),
-    clustered: chance.is(0.4),
+    clustered: names.length > 1 || chance.is(0.3),
     meddles: chance.is(0.25),
     reconfigures: chance.is(0.25),
     tellsPresence: chance.is(0.8),

@@ -67,6 +67,7 @@ export class Replica {
       tm: TransactionManager.from(parts),
       service: this.service,
       changing: new Set(),
+      requests: 0,
     };
     app.stop = () => this.stop();
     this.app = app;

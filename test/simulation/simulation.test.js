@@ -24,7 +24,7 @@ const traceOf = async (...args) => (await simulate('--trace', ...args)).stdout.r
 test(
   'keeps every promise on the fixed seeds, which meet every fault and every kind of log',
   async () => {
-    const { failed, seeds, faults, services, told, recovered } = await totalsOf('--seeds', fixedSeeds);
+    const { failed, seeds, faults, services, told, recovered, acrossServices } = await totalsOf('--seeds', fixedSeeds);
     expect(failed).toEqual([]);
     expect(seeds).toBe(fixedSeeds);
     const habits = ['falseOk', 'unknownXid', 'standby', 'redeploy', 'carelessOperator', 'reconfiguration'];
@@ -32,6 +32,7 @@ test(
     const lastResources = ['loggedLastResource', 'unloggedLastResource', 'onePhaseLastResource'];
     expect(Object.keys(services).sort()).toEqual([...layouts, ...lastResources, 'ownResource'].sort());
     expect(Object.keys(told).sort()).toEqual(['callerDied', 'committed', 'rolledBack', 'unknown']);
+    expect(acrossServices).toBeGreaterThan(0);
     expect(told.committed).toBeGreaterThan(told.rolledBack);
     for (const count of Object.values(recovered)) expect(count).toBeGreaterThan(0);
   },

@@ -1,4 +1,5 @@
 // What the applications do. Each write has a key of its own, and the ledger holds what became of it for the caller.
+import { request } from './request.js';
 import { upkeep } from './upkeep.js';
 
 class Deliberate extends Error {}
@@ -55,6 +56,27 @@ async function visit(world, app, entry, place, alone) {
   await write(world, app, entry, place);
 }
 
+/** Has another service, or another replica of this one, join the transaction. It may call on, also back to here. */
+async function callOut(world, app, entry, depth) {
+  const { chance, services, trace } = world;
+  const headers = app.tm.headers();
+  const service = chance.pick(chance.is(0.2) ? services : services.filter((other) => other !== app.service));
+  const serve = (callee) =>
+    callee.tm.join(headers, async (tx) => {
+      if (!entry.ids.includes(tx.id)) entry.ids.push(tx.id);
+      trace?.(callee.host.name, `t${entry.number} is joined as ${tx.id}`);
+      const places = placesOf(world, callee).filter(({ kind, onePhase }) => kind !== 'local' && !onePhase);
+      for (const place of places.slice(0, chance.pick([0, 1, 1, 1, 2, 2])))
+        await visit(world, callee, entry, place, false);
+      if (depth < 3 && chance.is(0.3)) await callOut(world, callee, entry, depth + 1);
+      if (chance.is(0.02)) throw new Deliberate('the other service changed its mind');
+    });
+  const send = () => request(world, app, service, serve);
+  // A caller may try again, or carry on as if nothing had happened.
+  if (chance.is(0.3)) await send().catch(chance.is(0.5) ? send : () => {});
+  else await send();
+}
+
 async function body(world, app, entry, tx) {
   const { chance, trace } = world;
   const places = placesOf(world, app);
@@ -64,8 +86,13 @@ async function body(world, app, entry, tx) {
     const place = places.pop();
     tx.beforeCompletion(() => visit(world, app, entry, place, false));
   }
+  if (chance.is(world.plan.callsOut)) {
+    if (chance.is(0.2)) places.length = 0;
+    await Promise.all(Array.from({ length: chance.pick([1, 1, 1, 2]) }, () => callOut(world, app, entry, 1)));
+  }
   if (chance.is(0.3)) await Promise.all(places.map((place) => visit(world, app, entry, place, false)));
   else for (const place of places) await visit(world, app, entry, place, true);
+  if (chance.is(world.plan.callsOut / 5)) await callOut(world, app, entry, 1);
   if (chance.is(0.02)) await transact(world, app, { propagation: 'requiresNew' });
   if (chance.is(0.03)) throw new Deliberate('the application changed its mind');
 }

@@ -12,6 +12,7 @@ import { Server } from './server.js';
 
 // A module that is first loaded in the middle of a run would take real time.
 await import('../../dist/src/log/file/file-log.js');
+await import('../../dist/src/cluster/attach.js');
 
 const maxEventsPerTransaction = 20_000;
 
@@ -21,6 +22,7 @@ class World {
   servers = new Map();
   stores = new Map();
   machines = [];
+  services = [];
   replicas = [];
   opened = [];
   lines = [];
@@ -57,6 +59,7 @@ class World {
     for (const server of plan.servers) this.servers.set(server.name, new Server(this, server));
     for (const planned of plan.services) {
       const service = { ...planned, config: await loadConfig(settingsOf(plan, planned)) };
+      this.services.push(service);
       for (const { name, onePhase } of service.resources) this.stores.set(name, new Store(this, name, onePhase));
       for (let n = 1; n <= service.replicas; n++) {
         if (n === 1 || !service.oneMachine) this.machines.push(new Machine(this, `disk-${service.name}${n}`));
