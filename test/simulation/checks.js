@@ -18,17 +18,19 @@ export function checkError(world, error) {
 /** Before the end only what is committed counts, since a branch that is missing may still be on its way. */
 export function checkOutcomes(world, isFinal) {
   for (const entry of world.ledger) {
-    const { number, writes, told } = entry;
+    const { number, writes } = entry;
+    const told = [entry.told, ...entry.heard];
     const there = writes.filter(({ store, key }) => store.committed.has(key));
     const missing = writes.filter((write) => write.must === 'commit' && !there.includes(write));
     const keys = (some) => some.map(({ key }) => key).join(', ');
     const undone = there.filter(({ must }) => must === 'vanish');
     const fail = (text) => world.fail(text, entry);
-    if (told === 'rolledBack' && there.length > 0) fail(`false rollback: t${number} has committed ${keys(there)}`);
+    if (told.includes('rolledBack') && there.length > 0)
+      fail(`false rollback: t${number} has committed ${keys(there)}`);
     if (undone.length > 0) fail(`false rollback: ${keys(undone)} outlived the rollback to its savepoint`);
     if (!isFinal || missing.length === 0) continue;
     if (there.length > 0) fail(`split: t${number} has committed ${keys(there)} and not ${keys(missing)}`);
-    if (told === 'committed') fail(`lost commit: t${number} was acknowledged, and ${keys(missing)} is not there`);
+    if (told.includes('committed')) fail(`lost commit: t${number} was acknowledged, and ${keys(missing)} is not there`);
   }
 }
 

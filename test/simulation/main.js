@@ -1,6 +1,7 @@
 // `npm run simulate`. docs/evidence.md describes the method.
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { planted } from './planted.js';
+import { useLeanRuntime } from './runtime.js';
 import { runSeed } from './world.js';
 
 const shownLines = 120;
@@ -19,6 +20,7 @@ const options = new Command('npm run simulate --')
   .option('--trace', 'print every event')
   .option('--keep-going', 'list the seeds that fail, and do not stop at the first')
   .addOption(new Option('--plant <fault>', 'break the product first').choices(Object.keys(planted)))
+  .option('--stock-runtime', "use Node.js's own AsyncLocalStorage and AbortController, which is slower")
   .option('--json', 'print the totals as JSON')
   .parse()
   .opts();
@@ -86,6 +88,7 @@ function print({ seeds, transactions, acrossServices, events, failed, seconds, .
   console.log(`${failed.length} seeds failed, in ${seconds} s of processor time`);
 }
 
+if (!options.stockRuntime) useLeanRuntime();
 if (options.plant) planted[options.plant].plant();
 // Making the stacks of the errors that faults cause would take much of the time.
 Error.stackTraceLimit = 0;

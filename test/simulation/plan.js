@@ -34,9 +34,10 @@ export function planOf(chance, transactions) {
     const flavor = chance.pick(['postgres', 'mysql']);
     return { name, flavor, binlog: flavor === 'mysql' && chance.is(0.5) };
   });
-  const stepTimeoutMs = chance.pick([60, 60, 150, 150, 300, 300, 1500, 10_000]);
-  const share = chance.pick([0.25, 0.5, 1]);
   const names = chance.pick([['x'], ['x'], ['x'], ['x'], ['x', 'y'], ['x', 'y'], ['x', 'y', 'z']]);
+  // Faults last a few steps, and must at times outlast the fixed limits of a few seconds on calls between services.
+  const stepTimeoutMs = chance.pick(names.length > 1 ? [150, 600, 1500, 4000] : [60, 60, 150, 150, 300, 1500, 10_000]);
+  const share = chance.pick([0.25, 0.5, 1]);
   return {
     transactions,
     servers,

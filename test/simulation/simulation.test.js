@@ -39,8 +39,11 @@ test(
   slowMs,
 );
 
-test('gives the same trace for a seed, whether it runs alone or after others', async () => {
-  const [together, alone] = await Promise.all([traceOf('--from', 1, '--seeds', 6), traceOf('--from', 4, '--seeds', 3)]);
+test('gives the same trace for a seed, alone or after others, on the lean runtime or the stock one', async () => {
+  const [together, alone] = await Promise.all([
+    traceOf('--seeds', 6, '--stock-runtime'),
+    traceOf('--from', 4, '--seeds', 3),
+  ]);
   expect(alone.split('\n').length).toBeGreaterThan(3000);
   expect(together.slice(together.indexOf('Seed 4: ')).split('\n')).toEqual(alone.split('\n'));
 });

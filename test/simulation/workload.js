@@ -56,6 +56,16 @@ async function visit(world, app, entry, place, alone) {
   await write(world, app, entry, place);
 }
 
+/** A hook is told the outcome too, and in a service that joined it is the only one to be. */
+function follow({ trace }, { host }, entry, tx) {
+  entry.ids.push(tx.id);
+  tx.afterCompletion((outcome) => {
+    if (!host.alive) return;
+    entry.heard.push(outcome);
+    trace?.(host.name, `t${entry.number} ends as ${outcome} for the hooks of ${tx.id}`);
+  });
+}
+
 /** Has another service, or another replica of this one, join the transaction. It may call on, also back to here. */
 async function callOut(world, app, entry, depth) {
   const { chance, services, trace } = world;
@@ -63,7 +73,7 @@ async function callOut(world, app, entry, depth) {
   const service = chance.pick(chance.is(0.2) ? services : services.filter((other) => other !== app.service));
   const serve = (callee) =>
     callee.tm.join(headers, async (tx) => {
-      if (!entry.ids.includes(tx.id)) entry.ids.push(tx.id);
+      if (!entry.ids.includes(tx.id)) follow(world, callee, entry, tx);
       trace?.(callee.host.name, `t${entry.number} is joined as ${tx.id}`);
       const places = placesOf(world, callee).filter(({ kind, onePhase }) => kind !== 'local' && !onePhase);
       for (const place of places.slice(0, chance.pick([0, 1, 1, 1, 2, 2])))
@@ -80,7 +90,7 @@ async function callOut(world, app, entry, depth) {
 async function body(world, app, entry, tx) {
   const { chance, trace } = world;
   const places = placesOf(world, app);
-  entry.ids.push(tx.id);
+  follow(world, app, entry, tx);
   trace?.(app.host.name, `t${entry.number} begins as ${tx.id}`);
   if (chance.is(0.05)) {
     const place = places.pop();
@@ -106,7 +116,7 @@ function tell({ trace }, entry, told, why) {
 async function transact(world, app, options = {}) {
   const { chance, ledger } = world;
   const newEntry = () => {
-    ledger.push({ number: ledger.length, host: app.host, ids: [], writes: [], told: undefined });
+    ledger.push({ number: ledger.length, host: app.host, ids: [], writes: [], heard: [], told: undefined });
     return ledger.at(-1);
   };
   if (chance.is(0.03)) options.timeoutMs = chance.spread(1, 30);
