@@ -154,7 +154,7 @@ export interface TableDialect {
   parameter(n: number): string;
   /** Inserts `count` rows of five parameters, all or none. Durable when it returns. */
   insert(table: string, count: number): string;
-  /** Sets verdict, revision and detail where id and revision match: five parameters in that order. Durable too. */
+  /** Sets verdict, revision and detail where id, revision and verdict match: six parameters. Durable too. */
   replace(table: string): string;
   /** Deletes at one revision, the first parameter, the `count` ids that follow it. */
   remove(table: string, count: number): string;

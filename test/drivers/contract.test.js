@@ -280,7 +280,7 @@ describe.each(targets)('on $name', ({ driver, start, kill }) => {
     test('replaces and removes only at the revision that was read, in the largest batches', async () => {
       const names = Array.from({ length: 500 }, (_, at) => `id${at}`);
       expect((await insert(watcher, ...names.slice(0, 200).map((id) => decisionRow(id)))).rowCount).toBe(200);
-      const replace = () => watcher.query(dialect.replace(table), ['pending', 1, '[]', 'id7', 0]);
+      const replace = () => watcher.query(dialect.replace(table), ['pending', 1, '[]', 'id7', 0, 'commit']);
       expect([(await replace()).rowCount, (await replace()).rowCount]).toEqual([1, 0]);
       expect((await watcher.query(dialect.remove(table, 500), [0, ...names])).rowCount).toBe(199);
       expect(await decisions()).toEqual([decisionRow('id7', { verdict: 'pending', revision: 1, detail: '[]' })]);

@@ -275,7 +275,7 @@ test('a read of the decision table never passes over a committed row that is loc
   const reader = await open({ service: true });
   await connection.query(driver.table.insert(table, 1), Object.values(decision.row));
   await connection.begin(plain);
-  await connection.query(driver.table.replace(table), ['abort', 1, '{}', 'un1.a', 0]);
+  await connection.query(driver.table.replace(table), ['abort', 1, '{}', 'un1.a', 0, 'commit']);
   const read = reader.query(driver.table.select(table, 'id > @p1', 10), ['']);
   await until(() => [...server.sessions].some(({ waitsFor }) => waitsFor));
   await connection.rollback();

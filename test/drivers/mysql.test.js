@@ -199,8 +199,8 @@ describe('the decision table', () => {
     const rows = (...ids) => ids.flatMap((id) => [id, 1, 'commit', 0, "\\'😀"]);
     expect(await count(table.insert(name, 3), rows('a', 'A', 'b'))).toBe(3);
     await expect(count(table.insert(name, 2), rows('c', 'a'))).rejects.toMatchObject({ errno: 1062 });
-    expect(await count(table.replace(name), ['abort', 1, '', 'b', 0])).toBe(1);
-    expect(await count(table.replace(name), ['abort', 1, '', 'b', 0])).toBe(0);
+    expect(await count(table.replace(name), ['abort', 1, '', 'b', 0, 'commit'])).toBe(1);
+    expect(await count(table.replace(name), ['abort', 1, '', 'b', 0, 'commit'])).toBe(0);
     expect(await count(table.remove(name, 2), [0, 'a', 'b'])).toBe(1);
     expect((await service.query(table.select(name, 'id > ?', 5), [''])).rows).toEqual([
       { id: 'A', format: 1, verdict: 'commit', revision: 0, detail: "\\'😀" },

@@ -126,8 +126,8 @@ describe('the decision table', () => {
     const row = (id) => [id, 1, 'commit', 0, 'é'];
     expect(await count(table.insert(name, 3), ['a', 'B', 'c'].flatMap(row))).toBe(3);
     expect(driver.classify(await failureOf(count(table.insert(name, 2), ['d', 'a'].flatMap(row))))).toBe('duplicate');
-    expect(await count(table.replace(name), ['abort', 1, 'x', 'a', 0])).toBe(1);
-    expect(await count(table.replace(name), ['commit', 1, 'y', 'a', 0])).toBe(0);
+    expect(await count(table.replace(name), ['abort', 1, 'x', 'a', 0, 'commit'])).toBe(1);
+    expect(await count(table.replace(name), ['commit', 1, 'y', 'a', 0, 'commit'])).toBe(0);
     expect(await count(table.remove(name, 2), [0, 'a', 'c'])).toBe(1);
     expect((await s.query(table.select(name, 'id > $1', 5), [''])).rows).toEqual([
       { id: 'B', format: 1, verdict: 'commit', revision: 0, detail: 'é' },
@@ -151,7 +151,7 @@ describe('the decision table', () => {
     await h.begin(c);
     await c.commit({ ...h.decision('a'), table: name });
     await c.query(table.insert(name, 1), ['b', 1, 'abort', 0, '']);
-    await c.query(table.replace(name), ['commit', 1, '', 'a', 0]);
+    await c.query(table.replace(name), ['commit', 1, '', 'a', 0, 'commit']);
     expect(await h.db.query(`select * from ${name}_seen`)).toEqual(Array(3).fill({ setting: used }));
     expect((await c.query('show synchronous_commit')).rows).toEqual([{ synchronous_commit: given }]);
   });

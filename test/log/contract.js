@@ -117,6 +117,14 @@ export function decisionLogContract(setUp) {
     expect(await (await store.open()).list()).toEqual(winners);
   });
 
+  test('refuses to amend a finished decision whose place a fence has taken', async () => {
+    const log = await store.open();
+    const pending = await writeNew(log, { verdict: 'pending', awaits: { superior: newTransactionId(log) } });
+    await log.drop([await log.amend(pending, { ...pending, verdict: 'commit' })]);
+    await log.fence(pending.transactionId);
+    expect(await log.amend(pending, { ...pending, verdict: 'abort' })).toBeUndefined();
+  });
+
   test('lists an abort once it was amended with a heuristic outcome', async () => {
     const { log, result } = await afterCrash(newTransactionId);
     const abort = await log.fence(result);

@@ -280,10 +280,10 @@ export const statements = {
     });
   },
 
-  replace(server, session, [verdict, revision, detail, id, expected], done) {
+  replace(server, session, [verdict, revision, detail, id, wasAt, was], done) {
     withRows(server, session, [id], done, (table, branch, leave) => {
       const row = table.get(id);
-      if (row?.revision !== expected) return leave(undefined, 0);
+      if (row?.revision !== wasAt || row.verdict !== was) return leave(undefined, 0);
       const apply = () => [setRow(table, id, { ...row, verdict, revision, detail })];
       commitDurably(server, branch, apply, () => leave(undefined, 1));
     });

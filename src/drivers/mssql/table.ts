@@ -43,7 +43,8 @@ CREATE TABLE ${table} (
   },
 
   replace: (table) =>
-    `${counted} UPDATE ${table} SET verdict = @p1, revision = @p2, detail = @p3 WHERE id = @p4 AND revision = @p5`,
+    `${counted} UPDATE ${table} SET verdict = @p1, revision = @p2, detail = @p3 ` +
+    'WHERE id = @p4 AND revision = @p5 AND verdict = @p6',
 
   remove: (table, count) =>
     `${counted} DELETE FROM ${table} WHERE revision = @p1 AND id IN (${placeholders(2, count)})`,

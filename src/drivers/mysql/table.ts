@@ -21,7 +21,8 @@ export const table: TableDialect = {
     ') ENGINE=InnoDB',
   parameter: () => '?',
   insert: (name, count) => `INSERT INTO ${name} (${columns}) VALUES ${repeat('(?, ?, ?, ?, ?)', count)}`,
-  replace: (name) => `UPDATE ${name} SET verdict = ?, revision = ?, detail = ? WHERE id = ? AND revision = ?`,
+  replace: (name) =>
+    `UPDATE ${name} SET verdict = ?, revision = ?, detail = ? WHERE id = ? AND revision = ? AND verdict = ?`,
   // A scan, which the optimizer prefers on a small table, would wait for the rows of commits in progress.
   // Only the multi-table form of DELETE takes an index hint.
   remove: (name, count) =>

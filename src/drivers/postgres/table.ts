@@ -46,7 +46,7 @@ export const table: TableDialect = {
   insert: (name, count) => insert(name, count, having(durable, impatient)),
   replace: (name) =>
     `UPDATE ${name} SET verdict = $1, revision = $2, detail = $3
-      WHERE id = $4 AND revision = $5 AND ${having(durable, impatient)}`,
+      WHERE id = $4 AND revision = $5 AND verdict = $6 AND ${having(durable, impatient)}`,
   remove(name, count) {
     const ids = Array.from({ length: count }, (_, i) => `$${i + 2}`).join(', ');
     return `DELETE FROM ${name} WHERE revision = $1 AND id IN (${ids}) AND ${having(impatient)}`;

@@ -63,7 +63,12 @@ export class DecisionTable implements DecisionHome {
     const row = rowOf({ ...next, transactionId: read.transactionId }, read.revision + 1);
     const stored = decisionOf(row);
     this.#refuseIfObserver();
-    const replace = (connection: Connection) => this.site.sql.replace(connection, row, read.revision);
+    const { sql } = this.site;
+    // The mark of a sweep reads as a commit without branches.
+    const mayBeMark = read.verdict === 'commit' && read.branches.length === 0;
+    const replace = async (connection: Connection) =>
+      (await sql.replace(connection, row, read)) ||
+      (mayBeMark && sql.replace(connection, row, { revision: read.revision, verdict: 'swept' }));
     return (await this.site.use('reader', replace, true)) ? stored : undefined;
   }
 
@@ -136,9 +141,9 @@ export class DecisionTable implements DecisionHome {
     return rest;
   }
 
-  #strip({ transactionId, revision }: StoredDecision, verdict: 'abort' | 'swept'): Promise<boolean> {
-    const row = bareRow(transactionId, verdict, revision + 1);
-    return this.site.use('reader', (connection) => this.site.sql.replace(connection, row, revision));
+  #strip(read: StoredDecision, verdict: 'abort' | 'swept'): Promise<boolean> {
+    const row = bareRow(read.transactionId, verdict, read.revision + 1);
+    return this.site.use('reader', (connection) => this.site.sql.replace(connection, row, read));
   }
 
   /** A row that cannot be read still stops a fence, so its branches stay prepared. */

@@ -114,7 +114,7 @@ export class Site {
   async harden(connection: Connection): Promise<void> {
     if (this.options.observer) return;
     const row = noteRow('flush', `${this.options.owner}.${++this.#flushes}`);
-    if (await this.sql.replace(connection, row, 0)) return;
+    if (await this.sql.replace(connection, row, row)) return;
     if (!(await this.sql.insert(connection, [row])))
       throw new Error('The row "flush" of unanim_decisions was changed.');
   }

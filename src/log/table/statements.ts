@@ -27,9 +27,13 @@ export class Statements {
     }
   }
 
-  /** False unless the row was there at `revision`. */
-  async replace(connection: Connection, row: DecisionRow, revision: number): Promise<boolean> {
-    const values = [row.verdict, row.revision, row.detail, row.id, revision];
+  /** False unless the row is still as it `was`. The revision alone would also match a fence set in its place. */
+  async replace(
+    connection: Connection,
+    row: DecisionRow,
+    was: Pick<DecisionRow, 'revision' | 'verdict'>,
+  ): Promise<boolean> {
+    const values = [row.verdict, row.revision, row.detail, row.id, was.revision, was.verdict];
     return (await connection.query(this.#driver.table.replace(this.table), values)).rowCount === 1;
   }
 
