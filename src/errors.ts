@@ -48,7 +48,7 @@ export class OutcomeUnknownError extends UnanimError {
     super(
       'OUTCOME_UNKNOWN',
       `The outcome of transaction ${transactionId} is not known. ${why}` +
-        `${cause === undefined ? '' : `: ${messageOf(cause)}`}. Look at the data before you repeat the work.`,
+        `${cause === undefined ? '' : `: ${messageOf(cause).replace(/\.$/, '')}`}. Look at the data before you repeat the work.`,
       causedBy(cause),
     );
     this.transactionId = transactionId;

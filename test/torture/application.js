@@ -5,10 +5,12 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { TransactionManager } from 'unanim';
 import { describeError, openHistory } from './history.js';
 import { randomFrom } from './random.js';
+import { callService, serve } from './services.js';
+import { stores } from './setups.js';
 import { drawTransfer, runTransfer, writeLeg } from './transfer.js';
 
 const callersPerSetup = 2;
-const { dir, life, seed, settings, firstMode } = JSON.parse(process.argv[2]);
+const { dir, life, seed, settings, firstMode, port, peers } = JSON.parse(process.argv[2]);
 const record = openHistory(dir, life);
 const random = randomFrom(`${seed}/${life}`);
 const managers = {};
@@ -45,8 +47,17 @@ async function open(setup, given) {
 
 function transferIn(setup) {
   const transfer = drawTransfer(random, `${life}.${++transfers}`);
-  const tm = managers[setup].both;
-  return runTransfer(tm, setup, transfer, (index) => writeLeg(tm, transfer, index, record), record);
+  const { both } = managers[setup];
+  if (both) return runTransfer(both, setup, transfer, (index) => writeLeg(both, transfer, index, record), record);
+
+  const home = random.pick(stores);
+  const tm = managers[setup][home];
+  const leg = (index) => {
+    if (transfer.legs[index].store === home && random.chance(0.8)) return writeLeg(tm, transfer, index, record);
+    const route = Array.from({ length: random.chance(0.2) ? 2 : 1 }, () => random.pick(peers));
+    return callService(tm, { setup, transfer, index, route });
+  };
+  return runTransfer(tm, setup, { ...transfer, reads: undefined }, leg, record);
 }
 
 /** A probe is one transfer at a time until each setup has committed, which succeeds on an overloaded machine too. */
@@ -72,12 +83,15 @@ process.on('message', (message) => {
   if (message.ask) process.send({ answers: message.ask, running, committed: [...committed] });
 });
 
+const stopServing = await serve(port, managers, record);
 await Promise.all(
   Object.entries(settings).map(async ([setup, byRole]) => {
     const opening = Object.entries(byRole).map(async ([role, given]) => [role, await open(setup, given)]);
     managers[setup] = Object.fromEntries(await Promise.all(opening));
+    if (Object.keys(managers).length === Object.keys(settings).length) process.send('open');
     await Promise.all(Array.from({ length: callersPerSetup }, () => call(setup)));
   }),
 );
+stopServing();
 await Promise.all(Object.values(managers).flatMap((byRole) => Object.values(byRole).map((tm) => tm.close())));
 process.disconnect();

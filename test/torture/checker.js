@@ -29,28 +29,41 @@ function mayFailAStatement({ code, errno, message }) {
   return [ownCodes, socketCodes, postgresCodes].some((codes) => codes.test(code)) || mariadbNumbers.includes(errno);
 }
 
+function mayLeaveACallback(error) {
+  return error.name === 'Declined' || error.name === 'CallFailed' || mayFailAStatement(error);
+}
+
+function mayFailAJoin(error) {
+  if (error.code !== 'JOIN_REFUSED') return mayLeaveACallback(error);
+  return ['finished', 'expired', 'unavailable'].includes(error.reason);
+}
+
 function outcomeOf({ told, error }) {
   if (told === undefined) return 'died';
   if (told === 'committed') return 'committed';
-  if (told === 'callbackThrew') return error.name === 'Declined' || mayFailAStatement(error) ? 'threw' : 'unexpected';
+  if (told === 'callbackThrew') return mayLeaveACallback(error) ? 'threw' : 'unexpected';
   if (error.name === 'RolledBackError' && error.code === 'ROLLED_BACK') return 'rolledBack';
   return error.name === 'OutcomeUnknownError' && error.code === 'OUTCOME_UNKNOWN' ? 'unknown' : 'unexpected';
 }
 
 function transfersOf(history, flag) {
   const transfers = new Map();
+  const heuristics = new Map();
   for (const record of history) {
     const { type, id, error, life } = record;
     if (type === 'began') transfers.set(id, { ...record, found: new Set() });
     else if (type === 'returned') transfers.get(id).returned = record.transactionId;
     else if (type === 'told') Object.assign(transfers.get(id), { told: record.told, error });
-    else if (type === 'heuristic') flag('heuristic', JSON.stringify(record));
+    else if (type === 'heuristic') heuristics.set(record.transactionId, record);
     else if (type === 'statementFailed' && !mayFailAStatement(error)) {
       flag('unexpectedError', `a statement of ${id}: ${JSON.stringify(error)}`);
+    } else if (type === 'joinFailed' && !mayFailAJoin(error)) {
+      flag('unexpectedError', `a join of ${id}: ${JSON.stringify(error)}`);
     } else if (type === 'openFailed' && error.code !== 'LOG_UNAVAILABLE') {
       flag('unexpectedError', `open() of ${record.setup} in ${life}: ${JSON.stringify(error)}`);
     }
   }
+  for (const record of heuristics.values()) flag('heuristic', JSON.stringify(record));
   return transfers;
 }
 

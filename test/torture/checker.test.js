@@ -83,6 +83,7 @@ test.each([
   { type: 'told', ...failed('Error', 'ECONNRESET') },
   { type: 'told', told: 'callbackThrew', error: { name: 'TypeError', message: 'x is undefined' } },
   { type: 'statementFailed', error: { name: 'Error', code: 'ER_DUP_ENTRY', errno: 1062 } },
+  { type: 'joinFailed', error: { name: 'JoinRefusedError', code: 'JOIN_REFUSED', reason: 'forged' } },
   { type: 'openFailed', error: { name: 'ConfigError', code: 'CONFIG' } },
 ])('finds the unexpected error in %j', (record) => {
   const input = scene(undefined, []);

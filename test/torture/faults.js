@@ -6,6 +6,8 @@ import { graceMs, stepTimeoutMs, stores } from './setups.js';
 const aimMs = 1500;
 const longestMs = Math.max(graceMs, stepTimeoutMs) + 1500;
 const steps = {
+  nats: [/service\.prepare/, /service\.finish/, /service\.register/, /./s],
+  http: [/POST/],
   postgres: [
     /PREPARE TRANSACTION/i,
     /COMMIT PREPARED/i,
@@ -18,8 +20,8 @@ const steps = {
 };
 
 /** Applies `action` to the next request of the drawn step, and then runs `then(connection)`. False if none came. */
-async function atStep({ proxy, step, ms }, action, then) {
-  const rule = proxy.rule({ match: step, action, delayMs: ms });
+async function atStep({ link, step, ms }, action, then) {
+  const rule = link.rule({ match: step, action, delayMs: ms });
   const hit = await Promise.race([rule.hit, pause(aimMs)]);
   try {
     if (hit && action === 'holdAnswer') await Promise.race([rule.answered, pause(aimMs)]);
@@ -87,17 +89,22 @@ function cutAfter(ms) {
   return (connection) => pause(ms).then(() => connection.reset());
 }
 
+const links = [...stores, ...stores, ...stores, 'nats', 'nats', 'http'];
 const lottery = Object.entries(kinds).flatMap(([kind, { weight }]) => Array(weight).fill(kind));
 
 export function drawFault(random, nodeCount) {
   const store = random.pick(stores);
+  const kind = random.pick(lottery);
+  const link = kinds[kind].takes === 'server' ? store : random.pick(links);
   return {
     afterMs: random.between(0, 800),
-    kind: random.pick(lottery),
+    kind,
     node: random.between(0, nodeCount - 1),
     store,
-    link: random.pick([...stores, ...stores, 'nats']),
-    step: random.pick(steps[store]),
+    link,
+    step: random.pick(steps[link]),
+    // With something down all the time, few commits would be under way for a fault to hit.
+    outagesAtOnce: random.pick([1, 1, 1, 1, 2, 2, 4]),
     hold: random.pick(['hold', 'holdAnswer']),
     ms: random.between(50, random.pick([500, longestMs])),
   };
@@ -115,12 +122,13 @@ export async function injectFaults({ random, nodes, servers, shouldStop, onFault
     const targets = { node, server: servers[drawn.store], nats: servers.nats, link: node.proxies[drawn.link] };
     const { takes, run } = kinds[drawn.kind];
     const target = targets[takes];
-    if (taken.has(target)) continue;
+    if (target && (taken.has(target) || taken.size >= drawn.outagesAtOnce)) continue;
     if (target) taken.add(target);
     const noted = { atMs: Date.now(), ...drawn, step: String(drawn.step), node: node.life };
-    const fault = Promise.resolve({ ...drawn, ...targets, proxy: node.proxies[drawn.store] })
+    const fault = Promise.resolve({ ...drawn, ...targets })
       .then(run)
       .then((landed) => landed !== false && onFault(noted))
+      .then(() => target === node && node.opened(drawn.ms * 3))
       .catch((error) => {
         failure ??= error;
       })

@@ -3,14 +3,16 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { startChild } from '../support/child.js';
 import { startProxy } from '../support/proxy.js';
+import { freePort } from '../support/server-process.js';
 import { until } from '../support/until.js';
 import { patienceMs, settingsOf } from './setups.js';
 
 const script = new URL('application.js', import.meta.url);
 
 /** `exits` gets each end of a process that was not asked for. */
-export async function createNode(name, { servers, banks, dir, seed, exits }) {
-  const proxies = {};
+export async function createNode(name, { servers, banks, nodes, dir, seed, exits }) {
+  const port = await freePort();
+  const proxies = { http: await startProxy({ port }) };
   for (const [server, target] of Object.entries(servers)) proxies[server] = await startProxy(target);
   const settings = {};
   for (const { setup, databases } of banks) {
@@ -35,8 +37,9 @@ export async function createNode(name, { servers, banks, dir, seed, exits }) {
     start() {
       lives++;
       const { life } = node;
+      const peers = nodes.map((each) => each.proxies.http.port);
       const started = startChild(script, {
-        args: [JSON.stringify({ dir, life, seed, settings, firstMode: lives > 1 ? 'work' : 'probe' })],
+        args: [JSON.stringify({ dir, life, seed, settings, port, peers, firstMode: lives > 1 ? 'work' : 'probe' })],
       });
       child = started;
       expected = undefined;
@@ -51,6 +54,9 @@ export async function createNode(name, { servers, banks, dir, seed, exits }) {
       node.killed.push(node.life);
       await child.kill();
     },
+
+    /** Waits for all its managers to open, for at most `ms`. So some lives are ended in their first recovery. */
+    opened: (ms) => child.message('open', { timeoutMs: ms }).catch(() => {}),
 
     freeze: () => child.freeze(),
     thaw: () => child.thaw(),

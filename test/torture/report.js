@@ -1,6 +1,6 @@
 import { violationKinds } from './checker.js';
 
-const shownViolations = 20;
+const shownOfEachKind = 5;
 const columns = {
   committed: 'Committed',
   rolledBack: 'RolledBackError',
@@ -47,8 +47,8 @@ export function formatReport({ seed, rounds, faultSeconds, faults, transfers, ma
       ['Violation', 'Count'],
       ...Object.entries(countViolations(violations)).map(([kind, count]) => [violationKinds[kind], count]),
     ]),
-    violations
-      .slice(0, shownViolations)
+    Object.keys(violationKinds)
+      .flatMap((kind) => violations.filter((each) => each.kind === kind).slice(0, shownOfEachKind))
       .map(({ kind, detail }) => `${kind}: ${detail}`)
       .join('\n'),
     kept && `The files of this run are in ${kept}`,

@@ -19,6 +19,8 @@ export const setups = [
   { name: 'table_apart', log: 'apart', withoutChannel: true },
   { name: 'last_mariadb', log: 'folder', local: 'mariadb' },
   { name: 'last_postgres', log: 'mariadb', local: 'postgres' },
+  { name: 'services_tables', services: true },
+  { name: 'services_folders', services: true, log: 'folder' },
 ];
 
 /** The settings of each manager of a setup. Across services there is one for each store, with a log of its own. */
@@ -30,7 +32,7 @@ export function settingsOf(setup, urls, natsUrl, dir) {
   });
   const manager = (names, log) => ({
     datasources: Object.fromEntries(names.map((name) => [name, datasource(name)])),
-    log: log === 'folder' ? { dir: join(dir, `log-${setup.name}`) } : { datasource: log },
+    log: log === 'folder' ? { dir: join(dir, `log-${setup.name}-${names.join('-')}`) } : { datasource: log },
     // Short limits, so that an outage of a few seconds outlasts them.
     timeoutMs: 4000,
     stepTimeoutMs,
@@ -39,6 +41,6 @@ export function settingsOf(setup, urls, natsUrl, dir) {
       ? undefined
       : { servers: natsUrl, name: setup.name, heartbeatMs: 400, secret: 'torture-'.repeat(4) },
   });
-  if (setup.services) return Object.fromEntries(stores.map((store) => [store, manager([store], store)]));
+  if (setup.services) return Object.fromEntries(stores.map((store) => [store, manager([store], setup.log ?? store)]));
   return { both: manager(Object.keys(urls), setup.log) };
 }

@@ -7,7 +7,7 @@ const statements = {
   mariadb: ['insert into ledger values (?, ?, ?, ?)', 'update accounts set balance = balance + ? where id = ?'],
 };
 
-export class Declined extends Error {
+class Declined extends Error {
   name = 'Declined';
 }
 
@@ -48,15 +48,15 @@ export async function writeLeg(tm, { id, legs, stubborn }, index, record) {
   }
 }
 
-/** `leg(index, tx)` does the work of one leg. Gives what the caller was told. */
+/** `leg(index)` does the work of one leg. Gives what the caller was told. */
 export async function runTransfer(tm, setup, transfer, leg, record) {
   const { id, legs, reads, sideBySide, declines, retries } = transfer;
   const thrown = new Set();
   async function work(tx) {
     try {
       if (reads) await tm.datasource(reads).query('select balance from accounts where id = 1');
-      if (sideBySide) await Promise.all([leg(0, tx), leg(1, tx)]);
-      else for (const index of [0, 1]) await leg(index, tx);
+      if (sideBySide) await Promise.all([leg(0), leg(1)]);
+      else for (const index of [0, 1]) await leg(index);
       if (declines) throw new Declined('The transfer was declined.');
     } catch (error) {
       thrown.add(error);
