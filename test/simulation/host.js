@@ -64,8 +64,13 @@ export class Host {
     });
   }
 
+  /** It jumps back later, as when a time server corrects it. */
   jumpClock(ms) {
+    const { time, faults } = this.#world;
     this.#skewMs += ms;
+    time.after(faults.duration(), () => {
+      this.#skewMs -= ms;
+    });
   }
 
   kill() {

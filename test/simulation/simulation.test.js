@@ -1,16 +1,16 @@
 // The simulation runs on the built code in a process of its own, as `npm run simulate` does.
 import { execFile } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
-import { describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { faultKinds } from './faults.js';
 import { layouts } from './plan.js';
 import { planted } from './planted.js';
 
-const main = fileURLToPath(new URL('main.js', import.meta.url));
 const fixedSeeds = 150;
 const slowMs = 600_000;
 
-function simulate(...args) {
+function run(script, ...args) {
+  const main = fileURLToPath(new URL(script, import.meta.url));
   return new Promise((resolve) =>
     execFile(process.execPath, [main, ...args.map(String)], { maxBuffer: 2 ** 28 }, (error, stdout, stderr) =>
       resolve({ code: error?.code ?? 0, stdout, stderr }),
@@ -18,6 +18,7 @@ function simulate(...args) {
   );
 }
 
+const simulate = (...args) => run('main.js', ...args);
 const totalsOf = async (...args) => JSON.parse((await simulate('--json', ...args)).stdout);
 const traceOf = async (...args) => (await simulate('--trace', ...args)).stdout.replace(/\n\d+ seeds, .*$/s, '');
 
@@ -65,13 +66,19 @@ test('refuses a count of seeds that is no number', async () => {
 });
 
 describe('a planted fault', () => {
-  // A run ends at the first seed that fails, so the width of the range costs nothing.
-  test.each(Object.keys(planted))(
-    '%s is caught',
-    async (name) => {
-      const { failed } = await totalsOf('--plant', name, '--seeds', 2000);
-      expect(failed[0]?.text).toMatch(planted[name].shows);
-    },
-    slowMs,
-  );
+  let results;
+  beforeAll(async () => {
+    const { stdout, stderr } = await run('catch-planted.js');
+    expect(stderr).toBe('');
+    results = stdout
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
+  }, slowMs);
+
+  test.each(Object.keys(planted))('%s is caught, by a seed that passes without it', (name) => {
+    const { text, passesWithout } = results.find((result) => result.name === name);
+    expect(text).toMatch(planted[name].shows);
+    expect(passesWithout).toBe(true);
+  });
 });
