@@ -228,7 +228,7 @@ describe.concurrent('pools and suspended transactions', () => {
     await a.seed(1);
     await tm.transaction(async ({ id }) => {
       await a.add(1);
-      const part = TransactionManager.partsOf(tm).coordinator.begin({}, { manual: true, superior: { id } });
+      const part = TransactionManager.partsOf(tm).coordinator.begin({}, { manual: true, superior: { id, root: id } });
       await expect(part.run(() => a.add(1))).rejects.toMatchObject(deadlock);
     });
     expect(await a.values()).toEqual([1]);
