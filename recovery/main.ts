@@ -1,29 +1,47 @@
 #!/usr/bin/env node
 // The `unanim` command. Each file in commands/ adds its own to the program.
 import { readFileSync } from 'node:fs';
-import { Command } from 'commander';
+import { Command, CommanderError } from 'commander';
+import { type CommonOptions, exitCodes, fail } from './command.js';
 import { addConfigCommand } from './commands/config.js';
-import { printable } from './terminal.js';
+import { addDoctorCommand } from './commands/doctor.js';
+import { addListCommands } from './commands/list.js';
+import { addRecoverCommand } from './commands/recover.js';
+import { addResolveCommands } from './commands/resolve.js';
+import { addServeCommand } from './commands/serve.js';
+import { addSetupCommands } from './commands/setup.js';
 
 const manifest = new URL('../../package.json', import.meta.url);
 const { version } = JSON.parse(readFileSync(manifest, 'utf8')) as { version: string };
 
+let options: CommonOptions = {};
 const program = new Command('unanim')
   .description('Operator commands of the unanim transaction manager')
   .version(version)
-  .showHelpAfterError();
+  .showHelpAfterError()
+  .exitOverride()
+  .hook('preAction', (_, command) => {
+    options = command.opts();
+  });
 
+addSetupCommands(program);
 addConfigCommand(program);
+addDoctorCommand(program);
+addListCommands(program);
+addRecoverCommand(program);
+addResolveCommands(program);
+addServeCommand(program);
 
 // A reader such as `head` may leave before the output ends.
-process.stdout.on('error', (error: NodeJS.ErrnoException) => {
-  if (error.code !== 'EPIPE') throw error;
-});
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on('error', (error: NodeJS.ErrnoException) => {
+    if (error.code !== 'EPIPE') throw error;
+  });
+}
 
 try {
   await program.parseAsync();
 } catch (error) {
-  const message = error instanceof Error ? error.message : String(error);
-  process.stderr.write(`${message.split('\n').map(printable).join('\n')}\n`);
-  process.exitCode = 1;
+  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? exitCodes.ok : exitCodes.usage;
+  else fail(options, error);
 }

@@ -174,6 +174,27 @@ export function messageOf(error: unknown): string {
   }
 }
 
+const maxCausesFollowed = 32;
+
+/**
+ * The text of an error from the user's statements or code, for a log line. Databases quote values in their messages,
+ * as in "Duplicate entry 'x'", and wrappers repeat them or list the parameters. So of those only the code is given.
+ */
+export function messageForLog(error: unknown): string {
+  const chain = [error];
+  for (let at = 0; at < Math.min(chain.length, maxCausesFollowed); at++) {
+    const link = chain[at];
+    if (!(link instanceof Error)) continue;
+    const { code, errno, number, severity, sqlState, cause, original } = link as Error & Record<string, unknown>;
+    if (severity !== undefined || sqlState !== undefined || code === 'EREQUEST') {
+      const summary = `database error ${number ?? code ?? errno}`;
+      return link === error ? summary : `${(error as Error).name}, caused by ${summary}`;
+    }
+    chain.push(cause, original, ...(link instanceof AggregateError ? link.errors.slice(0, maxCausesFollowed) : []));
+  }
+  return messageOf(error);
+}
+
 function causedBy(cause: unknown): ErrorOptions | undefined {
   return cause === undefined ? undefined : { cause };
 }

@@ -26,6 +26,9 @@ import type { Disk } from './log/file/disk.js';
 import type { RecoveryReport } from './resolver/report.js';
 import { Resolver } from './resolver/resolver.js';
 import type { Peers, World } from './resolver/world.js';
+import { answerConsoles } from './telemetry/member.js';
+import { Pulse } from './telemetry/pulse.js';
+import { traceTransactions } from './telemetry/tracing.js';
 
 export interface ManagerEvents extends TransactionEvents {
   /** A recovery pass has ended. */
@@ -53,6 +56,7 @@ export class Parts {
   readonly coordinator: Coordinator;
   readonly registry: Registry;
   readonly resolver: Resolver;
+  readonly pulse: Pulse;
   readonly deadlocks: DeadlockDetector;
   /** These are set by `start`, where there is a cluster. */
   channel: Channel | undefined;
@@ -105,6 +109,8 @@ export class Parts {
     const { events, resolver: recovery } = this;
     this.coordinator = new Coordinator({ log, clock, logger, events, recovery, stepTimeoutMs, timeoutMs, resources });
     this.registry = new Registry({ context, coordinator: this.coordinator, descriptorContext, loadDriver: load });
+    traceTransactions(this.coordinator, events);
+    this.pulse = new Pulse(clock, events);
     this.registry.problems = config.problems;
     this.deadlocks = new DeadlockDetector(this.coordinator, this.registry.backends, config.deadlockCheckMs);
     this.onClose(() => this.deadlocks.close());
@@ -123,6 +129,7 @@ export class Parts {
       config.logger[severity === 'info' ? 'info' : 'warn'](where, message);
     await Promise.all([...registry.backends].map((backend) => registry.start(backend)));
     await this.#joinCluster();
+    if (this.channel) answerConsoles(this.channel, this);
     await this.resolver.start();
     if (config.watchDescriptors) this.#watch = new DescriptorWatch(config, this.deployments, this.coordinator.clock);
   }

@@ -1,6 +1,7 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import { type ConfigReport, type DatasourceReport, inspectConfig } from '../../src/operations.js';
-import { printable } from '../terminal.js';
+import { type CommonOptions, configOption, exitCodes, settingsFile } from '../command.js';
+import { plural, printable } from '../terminal.js';
 
 type Properties = Record<string, string>;
 
@@ -8,14 +9,15 @@ export function addConfigCommand(program: Command): void {
   program
     .command('config')
     .description('show what a file is understood to say, without connecting to anything')
-    .argument('<file>', 'a settings file, a descriptor, or a folder of descriptors')
+    .argument('[file]', 'a settings file, a descriptor, or a folder of descriptors (default: the settings)')
+    .addOption(configOption())
     .option('--json', 'print JSON')
     .option('-D, --property <name=value>', 'give a value to an expression; may be repeated', addProperty)
-    .action(async (file: string, options: { json?: boolean; property?: Properties }) => {
-      const report = await inspectConfig(file, { properties: options.property ?? {} });
+    .action(async (file: string | undefined, options: CommonOptions & { property?: Properties }) => {
+      const report = await inspectConfig(file ?? settingsFile(options), { properties: options.property ?? {} });
       const text = options.json ? JSON.stringify(report, null, 2) : lines(report).map(printable).join('\n');
       process.stdout.write(`${text}\n`);
-      if (report.problems.some(({ severity }) => severity === 'error')) process.exitCode = 1;
+      if (report.problems.some(({ severity }) => severity === 'error')) process.exitCode = exitCodes.failed;
     });
 }
 
@@ -27,7 +29,6 @@ function addProperty(pair: string, earlier: Properties | undefined): Properties 
 
 function lines({ datasources, problems, log }: ConfigReport): string[] {
   const count = (severity: string) => problems.filter((each) => each.severity === severity).length;
-  const plural = (n: number, noun: string) => `${n} ${noun}${n === 1 ? '' : 's'}`;
   return [
     ...datasources.flatMap((each) => [...describe(each), '']),
     ...(log

@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { type Logger, shielded } from '../config/logger.js';
 import type { ClusterConfig, Endpoint } from '../config/model.js';
 import { backoffMs, type Clock, type Timer, withDeadline } from '../coordinator/clock.js';
-import { ConfigError, messageOf } from '../errors.js';
+import { ConfigError, messageForLog, messageOf } from '../errors.js';
 import { Calls } from './calls.js';
 import type { CallResult, Channel, ChannelEvents, Member, Scope } from './contract.js';
 import { Farm } from './farm.js';
@@ -228,7 +228,9 @@ class NatsChannel implements Channel {
       // Afterwards, so that a listener sees the finished change and cannot break it.
       Promise.resolve()
         .then(() => this.#closing ?? this.#detached(() => entry.listener(...(args as never))))
-        .catch((error) => this.#options.logger.error({ event, error: messageOf(error) }, 'A cluster listener failed.'));
+        .catch((error) =>
+          this.#options.logger.error({ event, error: messageForLog(error) }, 'A cluster listener failed.'),
+        );
     }
   }
 

@@ -3,7 +3,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Logger } from '../config/logger.js';
 import type { Clock, Timer } from '../coordinator/clock.js';
-import { messageOf } from '../errors.js';
+import { messageForLog } from '../errors.js';
 import type { Singleton, SingletonOptions } from './contract.js';
 import type { Members, Offer } from './members.js';
 import { badArgument, checkName } from './wire.js';
@@ -92,7 +92,7 @@ export class Singletons {
   async #run(offered: Offered, signal: AbortSignal): Promise<void> {
     const { clock, logger } = this.#options;
     const report = (step: string, error: unknown) =>
-      logger.error({ singleton: offered.name, error: messageOf(error) }, `A singleton failed to ${step}.`);
+      logger.error({ singleton: offered.name, error: messageForLog(error) }, `A singleton failed to ${step}.`);
     const stopping = new Promise((resolve) => signal.addEventListener('abort', resolve));
     // The application's code must not run in the middle of a review.
     await undefined;

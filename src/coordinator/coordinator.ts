@@ -58,6 +58,9 @@ export class Coordinator implements Services {
   stopping = false;
   /** Told when a transaction begins while no other is running. */
   onBusy: (() => void) | undefined;
+  /** For tracing: told before each `begin` event, and put around the code that enters a transaction. */
+  onBegin: (() => void) | undefined;
+  around: (<T>(transactionId: string, work: () => T) => T) | undefined;
   /** Recovery tells datasources and resources apart by name. */
   isDatasource: (name: string) => boolean = () => false;
   /** A suspended transaction stands for "none, but this one waits". */
@@ -96,7 +99,8 @@ export class Coordinator implements Services {
   }
 
   within<T>(scope: Scope, fn: (tx: Transaction) => T): T {
-    return this.#context.run(scope, fn, scope.tx);
+    if (!this.around || this.scope?.tx === scope.tx) return this.#context.run(scope, fn, scope.tx);
+    return this.around(scope.tx.id, () => this.#context.run(scope, fn, scope.tx));
   }
 
   /** Runs `fn` with no current transaction. */
@@ -116,6 +120,7 @@ export class Coordinator implements Services {
     if (this.running.add(tx).size === 1) this.onBusy?.();
     this.counts.begun++;
     this.counts.active++;
+    this.onBegin?.();
     if (this.events.has('begin')) this.events.emit('begin', { transactionId: id, name: tx.name });
     return tx;
   }

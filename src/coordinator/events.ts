@@ -1,5 +1,5 @@
 import type { Logger } from '../config/logger.js';
-import { messageOf, type RollbackReason } from '../errors.js';
+import { messageForLog, type RollbackReason } from '../errors.js';
 import type { Outcome } from './api.js';
 
 export type Phase = 'prepare' | 'decide' | 'commit' | 'rollback';
@@ -52,8 +52,10 @@ export class Events<Map> {
   }
 
   emit<Name extends keyof Map>(name: Name, event: Map[Name]): void {
-    const failed = (error: unknown) =>
-      this.#logger.error({ event: name, error: messageOf(error) }, 'A listener failed.');
+    const failed = (error: unknown) => {
+      const { transactionId } = event as Partial<About>;
+      this.#logger.error({ transactionId, event: name, error: messageForLog(error) }, 'A listener failed.');
+    };
     for (const listener of this.#listeners[name] ?? []) {
       try {
         const result = listener(event);

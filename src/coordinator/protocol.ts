@@ -6,7 +6,7 @@
 // 4. The decision is one durable write: a row inside the last resource's commit, or a record in the log.
 //    Recovery may have fenced the transaction first; then the write fails and everything is rolled back.
 // 5. The prepared branches are finished side by side. Whatever is left goes to recovery.
-import { type BranchResult, messageOf, type RollbackReason } from '../errors.js';
+import { type BranchResult, messageForLog, type RollbackReason } from '../errors.js';
 import type { Branch, Doom } from './branch.js';
 import { type Decided, decideElsewhere, decideIn, doomOf, lostAnswer, type Unknown } from './decide.js';
 import { type Decision, type LoggedBranch, NotWritten } from './decision-log.js';
@@ -215,7 +215,10 @@ export class Protocol {
   }
 
   #warn(branch: Branch, error: unknown, message: string): void {
-    this.#services.logger.warn({ transactionId: this.#tx.id, resource: branch.name, error: messageOf(error) }, message);
+    this.#services.logger.warn(
+      { transactionId: this.#tx.id, resource: branch.name, error: messageForLog(error) },
+      message,
+    );
   }
 
   #timed<T>(phase: Phase, branch: Branch | undefined, work: Promise<T>): Promise<T> {

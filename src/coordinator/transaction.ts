@@ -1,6 +1,6 @@
 // The life of one transaction: its states, its hooks and its deadline. The commit itself is in protocol.ts.
 import type { Isolation } from '../config/isolation.js';
-import { HeuristicError, messageOf, RolledBackError, TransactionStateError } from '../errors.js';
+import { HeuristicError, messageForLog, RolledBackError, TransactionStateError } from '../errors.js';
 import type { BeginOptions, ManualTransaction, Outcome, Transaction, TransactionStatus } from './api.js';
 import type { Branch, Doom } from './branch.js';
 import type { Timer } from './clock.js';
@@ -267,7 +267,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
 
     const { hooks } = this.#windUp;
     const failed = (failure: unknown) =>
-      coordinator.logger.error({ transactionId: this.id, outcome, error: messageOf(failure) }, 'A hook failed.');
+      coordinator.logger.error({ transactionId: this.id, outcome, error: messageForLog(failure) }, 'A hook failed.');
     if (hooks) coordinator.inHooks.add(this);
     coordinator.ended(this, outcome, error instanceof HeuristicError);
     if (hooks) await coordinator.runAfter(this, () => hooks.runAfter(outcome, failed));

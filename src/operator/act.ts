@@ -50,8 +50,8 @@ export function withRecordsOf<T>(parts: Parts, id: string, work: () => Promise<T
 }
 
 /** For use inside `withRecordsOf`. Recovery does the finishing, so an operator's verdict gets all of its safeguards. */
-export async function finishAlone({ resolver: { world } }: Parts, id: string): Promise<RecoveryReport> {
-  return (await new Pass(world, new Gate(world), { only: id }, () => false).run(true)).report;
+export async function finishAlone({ resolver: { world } }: Parts, id: string, dryRun = false): Promise<RecoveryReport> {
+  return (await new Pass(world, new Gate(world), { only: id, dryRun }, () => false).run(true)).report;
 }
 
 export function needsForce(problem: string): UnanimError {

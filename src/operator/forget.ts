@@ -24,7 +24,9 @@ export async function forget(parts: Parts, given: string, options: ActOptions): 
       );
     }
     const { store, decision } = listed;
-    const { heuristic, verdict } = decision;
+    const { verdict } = decision;
+    // A list shows a disagreement before any pass has stored it.
+    const heuristic = decision.heuristic ?? (await finishAlone(parts, id, true)).heuristic[0]?.branches;
 
     if (!heuristic) {
       if (!options.force) {

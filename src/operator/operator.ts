@@ -1,12 +1,14 @@
 import { loadConfig } from '../config/load.js';
 import type { Logger } from '../config/logger.js';
 import type { ManagerConfig } from '../config/model.js';
+import { messageOf, UnanimError } from '../errors.js';
 import { type ManagerSettings, TransactionManager } from '../manager.js';
 import type { Parts } from '../parts.js';
 import { observe, openToWrite } from './access.js';
 import type { Operator } from './api.js';
 import { forget } from './forget.js';
 import { list, show } from './listing.js';
+import { type LiveOperator, liveOperations } from './live.js';
 import { resolve } from './resolve.js';
 
 export interface OpenOptions {
@@ -15,10 +17,10 @@ export interface OpenOptions {
 }
 
 /** Acts through a running manager, which also knows the application's own resources. */
-export function operatorOf(manager: TransactionManager): Operator {
+export function operatorOf(manager: TransactionManager): LiveOperator {
   const parts = TransactionManager.partsOf(manager);
   const write = <T>(work: (parts: Parts) => Promise<T>) => parts.coordinator.outside(() => work(parts));
-  return operate(parts, write, async () => {});
+  return { ...operate(parts, write, async () => {}), ...liveOperations(parts) };
 }
 
 /** Works beside an application, on the log that it has made. Only `recover`, `resolve` and `forget` change anything. */
@@ -32,13 +34,15 @@ export async function openOperator(settings: ManagerSettings | string, options: 
   return operate(observer, write, () => observer.close());
 }
 
-/** A manager that is there to recover. Unlike `TransactionManager.open`, it rejects where there is no log yet. */
+/** A manager that is there to recover. It makes no log: while it finds none, it rejects with `LOG_UNAVAILABLE`. */
 export async function openRecoveryManager(
   settings: ManagerSettings | string,
   options: OpenOptions = {},
 ): Promise<TransactionManager> {
   const config = await configOf(settings, options);
-  const observer = await observe(config);
+  const observer = await observe(config).catch((cause: unknown) => {
+    throw new UnanimError('LOG_UNAVAILABLE', messageOf(cause), { cause });
+  });
   await observer.close();
   const parts = await openToWrite(config, observer.log.id);
   try {

@@ -79,9 +79,10 @@ export class PostgresConnection implements Connection {
       },
       broke: (error) => this.onBroken?.(error),
     };
-    client.on('notice', ({ code, message, detail }) => {
-      // Such as a commit that gave up waiting for its synchronous replica.
-      if (this.#branch?.steering && code === '01000') this.onWarning?.([message, detail].filter(Boolean).join(': '));
+    client.on('notice', ({ code, message, detail, where }) => {
+      // Such as a commit that gave up waiting for its synchronous replica. A trigger's warning may quote values.
+      if (this.#branch?.steering && code === '01000' && !where)
+        this.onWarning?.([message, detail].filter(Boolean).join(': '));
     });
   }
 

@@ -1,0 +1,90 @@
+// What all commands share: their options, their output and their exit codes.
+import { existsSync } from 'node:fs';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { ConfigError, type Logger, type RecoveryReport, UnanimError } from '../src/index.js';
+import { type Operator, openOperator } from '../src/operations.js';
+import { printable } from './terminal.js';
+
+export const exitCodes = { ok: 0, failed: 1, usage: 2, unfinished: 3, refused: 4, notFound: 5 } as const;
+export const defaultFiles = ['unanim.config.json', 'unanim.config.yaml', 'unanim.config.yml'];
+
+const exitCodeByError: Readonly<Record<string, number>> = {
+  INVALID: exitCodes.usage,
+  FORCE_NEEDED: exitCodes.refused,
+  OWNER_RUNNING: exitCodes.refused,
+  REFUSED: exitCodes.refused,
+  NOT_FOUND: exitCodes.notFound,
+};
+
+export interface CommonOptions {
+  readonly config?: string;
+  readonly json?: boolean;
+}
+
+export function configOption(): Option {
+  return new Option('-c, --config <file>', 'the settings (default: unanim.config.json or unanim.config.yaml)');
+}
+
+/** `exits` says what the command's own exit codes mean. */
+export function addCommand(
+  program: Command,
+  name: string,
+  description: string,
+  exits: Record<number, string>,
+): Command {
+  const meanings = { [exitCodes.failed]: 'it could not be done', [exitCodes.usage]: 'wrong usage', ...exits };
+  const lines = Object.entries(meanings).map(([code, meaning]) => `  ${code}  ${meaning}`);
+  return program
+    .command(name)
+    .description(description)
+    .addOption(configOption())
+    .option('--json', 'print JSON')
+    .addHelpText('after', `\nExit codes:\n${lines.join('\n')}`);
+}
+
+export function wholeNumber(min: number, max: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+    throw new InvalidArgumentError(`Give a whole number from ${min} to ${max}.`);
+  };
+}
+
+export function settingsFile({ config }: CommonOptions): string {
+  if (config !== undefined) return config;
+  const [file, other] = defaultFiles.filter((name) => existsSync(name));
+  if (other) throw new ConfigError(`Both ${file} and ${other} are here.`, 'Choose one with --config FILE.');
+  if (file) return file;
+  throw new ConfigError(
+    `There is no unanim.config.json or unanim.config.yaml in ${process.cwd()}.`,
+    "Name the application's settings with --config FILE, or write some with: unanim init",
+  );
+}
+
+export async function withOperator<T>(options: CommonOptions, work: (operator: Operator) => Promise<T>): Promise<T> {
+  // A command's own output says all that recovery would log, apart from a log that cannot be read.
+  const error: Logger['error'] = ({ error }, message) => error !== undefined && warn(`${message} ${error}`);
+  const operator = await openOperator(settingsFile(options), { logger: { debug() {}, info() {}, warn() {}, error } });
+  return work(operator).finally(() => operator.close());
+}
+
+export function print({ json }: CommonOptions, value: object, lines: () => string[]): void {
+  const withNulls = (_: string, each: unknown) => each ?? null;
+  const text = json ? JSON.stringify({ version: 1, ...value }, withNulls, 2).split('\n') : lines();
+  process.stdout.write(`${text.map(printable).join('\n')}\n`);
+}
+
+export function warn(message: string): void {
+  process.stderr.write(`${message.split('\n').map(printable).join('\n')}\n`);
+}
+
+export function gapLines(unreachable: RecoveryReport['unreachable']): string[] {
+  return unreachable.map(({ resource, error }) => `Could not ask ${resource}: ${error.replaceAll('\n', ' ')}`);
+}
+
+export function fail(options: CommonOptions, error: unknown): void {
+  const code = error instanceof UnanimError ? error.code : 'FAILED';
+  const message = error instanceof Error ? error.message : String(error);
+  if (options.json) print(options, { error: { code, message } }, () => []);
+  else warn(code === 'FORCE_NEEDED' ? `${message}\nRefused. If you are sure, add --force.` : message);
+  process.exitCode = exitCodeByError[code] ?? exitCodes.failed;
+}

@@ -1,0 +1,56 @@
+import type { Command } from 'commander';
+import type { RecoveredBranch, RecoveryReport } from '../../src/index.js';
+import { addCommand, type CommonOptions, exitCodes, gapLines, print, withOperator } from '../command.js';
+import { plural, table } from '../terminal.js';
+
+const maxRows = 50;
+const progressFrom = 100;
+const progressSteps = 20;
+
+export function addRecoverCommand(program: Command): void {
+  addCommand(program, 'recover', 'run one recovery pass', {
+    [exitCodes.ok]: 'nothing of this log is left',
+    [exitCodes.unfinished]: 'something is in doubt, heuristic or left to its process, or could not be asked',
+  })
+    .option('--dry-run', 'change nothing, and print what a pass would do')
+    .action(async (options: CommonOptions & { dryRun?: boolean }) => {
+      const { dryRun = false } = options;
+      const report = await withOperator(options, (operator) => operator.recover({ dryRun, onProgress }));
+      print(options, { dryRun, ...report }, () => reportLines(report, dryRun));
+      const { inDoubt, heuristic, waiting, unreachable } = report;
+      if ([inDoubt, heuristic, waiting, unreachable].some(({ length }) => length > 0))
+        process.exitCode = exitCodes.unfinished;
+    });
+}
+
+function onProgress(done: number, total: number): void {
+  if (total < progressFrom || (done < total && done % Math.ceil(total / progressSteps) !== 0)) return;
+  process.stderr.write(`${done} of ${total} transactions${process.stderr.isTTY && done < total ? '\r' : '\n'}`);
+}
+
+function reportLines(report: RecoveryReport, dryRun: boolean): string[] {
+  const { committed, rolledBack, inDoubt, waiting, foreign, heuristic, unreachable } = report;
+  const [commit, rollBack] = dryRun ? ['would be committed', 'would be rolled back'] : ['committed', 'rolled back'];
+  const row = (what: string) => (branch: RecoveredBranch) => [
+    what,
+    branch.resource,
+    branch.transactionId ?? branch.xid,
+  ];
+  const rows = [
+    ...inDoubt.map((branch) => [...row('in doubt')(branch), branch.why.replaceAll('\n', ' ')]),
+    ...heuristic.map(({ transactionId }) => ['heuristic', '', transactionId]),
+    ...waiting.map(row('left to its process')),
+    ...committed.map(row(commit)),
+    ...rolledBack.map(row(rollBack)),
+  ];
+  return [
+    ...table(rows.slice(0, maxRows)),
+    ...(rows.length > maxRows ? [`… and ${rows.length - maxRows} more. --json prints all.`] : []),
+    `${plural(committed.length, 'branch', 'branches')} ${commit}, ${rolledBack.length} ${rollBack}, ` +
+      `${inDoubt.length} in doubt, ${foreign.length} foreign.`,
+    ...(waiting.length > 0
+      ? ['A process that seems alive is given recovery.graceMs. To step in now, run: unanim resolve']
+      : []),
+    ...gapLines(unreachable),
+  ];
+}

@@ -1,0 +1,87 @@
+import { existsSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import { type Command, Option } from 'commander';
+import { UnanimError } from '../../src/index.js';
+import { decisionTableSchemas } from '../../src/operations.js';
+import { addCommand, type CommonOptions, defaultFiles, exitCodes, print, settingsFile } from '../command.js';
+
+const template = `# yaml-language-server: $schema=node_modules/unanim/schema/settings.schema.json
+#
+# The application and the unanim command both read this file:
+#   const tm = await TransactionManager.open('unanim.config.yaml');
+# Check it against your servers with: npx unanim doctor
+version: 1
+
+datasources:
+  # A URL is enough: postgres, mysql, mariadb or mssql. For failover, name several hosts: db1:5432,db2:5432
+  orders:
+    url: postgres://app@localhost:5432/orders
+    # Keep secrets out of this file. Take them from the environment, or from a file with passwordFile.
+    # password: \${env.ORDERS_PASSWORD}
+  billing:
+    url: mysql://app@localhost:3306/billing
+    # password: \${env.BILLING_PASSWORD}
+    # xa commits in two phases. local commits last and need not prepare. none never joins a transaction.
+    kind: xa
+    pool: { min: 0, max: 10, acquireTimeoutMs: 30000 }
+
+# Where commit decisions are kept. In a datasource, any process can recover for any other, and that datasource
+# need not prepare. A folder, { dir: /var/lib/unanim }, needs no table but must outlive the process.
+log: { datasource: orders }
+
+# A transaction that runs longer is rolled back.
+timeoutMs: 300000
+
+recovery:
+  # The time between recovery passes.
+  intervalMs: 5000
+  # How long a prepared branch is left to a process that may be alive.
+  graceMs: 10000
+
+# A NATS channel makes takeover quicker, and lets one console show every process.
+# cluster:
+#   servers: nats://localhost:4222
+#   secret: \${env.UNANIM_CLUSTER_SECRET}
+`;
+
+type Driver = 'postgres' | 'mysql' | 'mssql';
+
+export function addSetupCommands(program: Command): void {
+  addCommand(program, 'init', 'write a commented settings file, unanim.config.yaml', {
+    [exitCodes.ok]: 'written',
+    [exitCodes.refused]: 'there is a settings file already',
+  }).action(init);
+
+  addCommand(program, 'schema', 'print the statement that makes the decision table', { [exitCodes.ok]: 'printed' })
+    .addOption(
+      new Option('--driver <name>', 'for this kind of server, without settings').choices([
+        'postgres',
+        'mysql',
+        'mssql',
+      ]),
+    )
+    .action(async (options: CommonOptions & { driver?: Driver }) => {
+      const { driver } = options;
+      const tables = await decisionTableSchemas(driver ? { driver } : { settings: settingsFile(options) });
+      print(options, { tables }, () =>
+        tables.length === 0
+          ? ['-- These settings need no table: the log is a folder, and no datasource is a logged last resource.']
+          : tables.flatMap(({ datasource, driver, sql }) => [
+              `-- ${datasource === undefined ? 'For' : `In datasource ${JSON.stringify(datasource)}, on`} ${driver}.`,
+              '-- The application needs SELECT, INSERT, UPDATE and DELETE on it.',
+              ...sql.split('\n'),
+            ]),
+      );
+    });
+}
+
+async function init(options: CommonOptions): Promise<void> {
+  const file = resolve(options.config ?? 'unanim.config.yaml');
+  if (!/\.ya?ml$/i.test(file))
+    throw new UnanimError('INVALID', 'JSON has no comments. Name a file that ends in .yaml.');
+  const taken = (options.config === undefined ? defaultFiles : [file]).find((name) => existsSync(name));
+  if (taken) throw new UnanimError('REFUSED', `${resolve(taken)} exists. Move it away, or name another with --config.`);
+  await writeFile(file, template, { flag: 'wx' });
+  print(options, { file }, () => [`Wrote ${file}. Put in your databases, then run: unanim doctor`]);
+}

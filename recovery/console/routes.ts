@@ -1,0 +1,88 @@
+// The console's data and actions. They serve its own page, and may change from release to release.
+import { UnanimError } from '../../src/index.js';
+import type { Listing, LiveOperator } from '../../src/operations.js';
+
+const maxListed = 200;
+const actsListed = 20;
+const shortestKeepMs = 1000;
+/** A long listing is kept so many times as long as it took, so that open pages cannot keep recovery from its work. */
+const keepFactor = 5;
+
+type Fields = Readonly<Record<string, unknown>>;
+
+export interface Routes {
+  readonly GET: ReadonlyMap<string, () => Promise<object>>;
+  readonly POST: ReadonlyMap<string, (body: Fields, from: string) => Promise<unknown>>;
+}
+
+export function routesOf(operator: LiveOperator): Routes {
+  let kept: { readonly answer: Promise<object>; untilMs: number } | undefined;
+  const list = () => {
+    const startMs = performance.now();
+    if (kept && startMs < kept.untilMs) return kept.answer;
+    const answer = Promise.all([operator.list(), operator.acts(actsListed).catch(() => [])]).then(
+      ([listing, acts]) => ({
+        ...shortened(listing),
+        acts,
+      }),
+    );
+    const entry = { answer, untilMs: Infinity };
+    const keep = () => {
+      entry.untilMs = performance.now() + Math.max(shortestKeepMs, (performance.now() - startMs) * keepFactor);
+    };
+    answer.then(keep, () => {
+      entry.untilMs = 0;
+    });
+    kept = entry;
+    return answer;
+  };
+
+  const actOf = (body: Fields, from: string) => ({
+    who: `${text(body, 'who', 100)} (console, ${from})`,
+    why: text(body, 'why', 1000),
+    force: body.force === true,
+  });
+  const actions: Record<string, (body: Fields, from: string) => Promise<unknown>> = {
+    async recover() {
+      const report = await operator.recover();
+      return Object.fromEntries(Object.entries(report).map(([name, { length }]) => [name, length]));
+    },
+    resolve: (body, from) => operator.resolve(text(body, 'id'), body.verdict as 'commit' | 'abort', actOf(body, from)),
+    forget: (body, from) => operator.forget(text(body, 'id'), actOf(body, from)),
+    flush: (body, from) => operator.flush(text(body, 'member'), text(body, 'datasource'), actOf(body, from)),
+    resize(body, from) {
+      const size = { min: count(body, 'min'), max: count(body, 'max') };
+      return operator.resize(text(body, 'member'), text(body, 'datasource'), size, actOf(body, from));
+    },
+  };
+  const forgetListing = () => {
+    kept = undefined;
+  };
+  return {
+    GET: new Map([
+      ['members', () => operator.members()],
+      ['list', list],
+    ]),
+    POST: new Map(
+      Object.entries(actions).map(([name, act]) => [name, (body, from) => act(body, from).finally(forgetListing)]),
+    ),
+  };
+}
+
+function shortened({ transactions, ...rest }: Listing): object {
+  const counts: Record<string, number> = {};
+  for (const { state } of transactions) counts[state] = (counts[state] ?? 0) + 1;
+  return { ...rest, counts, total: transactions.length, transactions: transactions.slice(0, maxListed) };
+}
+
+function text(body: Fields, name: string, max = 400): string {
+  const value = body[name];
+  if (typeof value === 'string' && value.trim() !== '' && value.length <= max) return value;
+  throw new UnanimError('INVALID', `Give "${name}" as text of 1 to ${max} characters.`);
+}
+
+function count(body: Fields, name: string): number {
+  const value = body[name];
+  if (typeof value === 'number' && Number.isSafeInteger(value) && value >= 0) return value;
+  throw new UnanimError('INVALID', `Give "${name}" as a whole number.`);
+}

@@ -1,0 +1,123 @@
+// Prometheus metrics. Counts are read when they are scraped, so only the histograms cost a transaction anything.
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import type { DatasourceStats } from '../datasource/api.js';
+import { TransactionManager } from '../manager.js';
+
+const buckets = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300];
+
+export interface MetricsOptions {
+  /** Default: a new one. */
+  readonly registry?: Registry | undefined;
+  /** Tells two managers in one registry apart. Default: `unanim_`. */
+  readonly prefix?: string | undefined;
+}
+
+type Sample = readonly [labels: Record<string, string>, value: number];
+
+/** Adds the manager's metrics to a registry of prom-client, and returns that. */
+export function registerMetrics(manager: TransactionManager, options: MetricsOptions = {}): Registry {
+  const { registry = new Registry(), prefix = 'unanim_' } = options;
+  const parts = TransactionManager.partsOf(manager);
+  const { coordinator, resolver, log } = parts;
+  const { counts, clock } = coordinator;
+  const about = (name: string, help: string, labelNames: string[]) => ({
+    name: prefix + name,
+    help,
+    labelNames,
+    registers: [registry],
+  });
+  const scraped = (name: string, help: string, read: () => number | Sample[], labelNames: string[] = []) => {
+    const collect = () => {
+      const samples = read();
+      metric.reset();
+      for (const [labels, value] of typeof samples === 'number' ? [[{}, samples] as Sample] : samples)
+        metric.inc(labels, value);
+    };
+    const settings = { ...about(name, help, labelNames), collect };
+    const metric = name.endsWith('_total') ? new Counter(settings) : new Gauge(settings);
+  };
+  const by = (label: string, values: Record<string, number>): Sample[] =>
+    Object.entries(values).map(([key, value]) => [{ [label]: key }, value]);
+
+  scraped(
+    'transactions_total',
+    'Transactions that have ended.',
+    () => {
+      const { committed, rolledBack, unknown, heuristic } = counts;
+      return by('outcome', { committed, rolledBack, unknown, heuristic });
+    },
+    ['outcome'],
+  );
+  scraped('transactions_active', 'Transactions that are running.', () => counts.active);
+  scraped('timeouts_total', 'Transactions rolled back at their deadline.', () => counts.timedOut);
+  scraped('deadlocks_total', 'Transactions rolled back to end a deadlock.', () => counts.deadlocked);
+  scraped('retries_total', 'Callbacks that were run again.', () => counts.retried);
+  scraped('log_writes_total', 'Decisions written to the log on their own.', () => log.stats().writes);
+  scraped('log_flushes_total', 'Flushes that those decisions shared.', () => log.stats().flushes);
+  scraped('log_failed', '1 while the log takes no decisions.', () => (log.failure ? 1 : 0));
+
+  let passedAtMs = clock.now();
+  manager.on('recovery', () => {
+    passedAtMs = clock.now();
+  });
+  const sincePassMs = () => clock.now() - passedAtMs;
+  scraped(
+    'in_doubt_branches',
+    'Branches that the latest recovery pass could not finish.',
+    () => resolver.stats().inDoubt,
+  );
+  scraped('in_doubt_oldest_seconds', 'The age of the oldest of them.', () => {
+    const { inDoubt, oldestInDoubtMs } = resolver.stats();
+    return inDoubt === 0 ? 0 : (oldestInDoubtMs + sincePassMs()) / 1000;
+  });
+  scraped('heuristic_transactions', 'Transactions whose branches may disagree.', () => resolver.stats().heuristic);
+  scraped('foreign_branches', 'Prepared branches of another log or product.', () => resolver.stats().foreign);
+  scraped(
+    'recovery_unreachable',
+    'Resources that the latest pass could not ask.',
+    () => new Set(resolver.latest.unreachable.map(({ resource }) => resource)).size,
+  );
+  scraped('recovery_passes_total', 'Recovery passes.', () => resolver.stats().passes);
+  scraped('recovery_pass_age_seconds', 'The time since a recovery pass ended.', () => sincePassMs() / 1000);
+  scraped(
+    'recovered_branches_total',
+    'Branches that recovery has finished.',
+    () => {
+      const { committed, rolledBack } = resolver.stats();
+      return by('outcome', { committed, rolledBack });
+    },
+    ['outcome'],
+  );
+
+  const pool = (name: string, help: string, read: (stats: DatasourceStats) => number) =>
+    scraped(
+      `pool_${name}`,
+      help,
+      () => parts.registry.datasources.map((each) => [{ datasource: each.name }, read(each.stats())]),
+      ['datasource'],
+    );
+  pool('connections_in_use', 'Connections that are lent.', ({ inUse }) => inUse);
+  pool('connections_idle', 'Connections that are open and free.', ({ idle }) => idle);
+  pool('connections_max', 'The most connections that there may be.', ({ max }) => max);
+  pool('waiting', 'Callers that wait for a connection.', ({ waiting }) => waiting);
+  pool('acquired_total', 'Connections lent.', ({ acquired }) => acquired);
+  pool('wait_seconds_total', 'The sum of all waits for a connection.', ({ waitMs }) => waitMs / 1000);
+  pool('timeouts_total', 'Callers that got no connection in time.', ({ timeouts }) => timeouts);
+  pool('created_total', 'Connections opened.', ({ created }) => created);
+
+  const histogram = (name: string, help: string, labelNames: string[]) =>
+    new Histogram({ ...about(`${name}_duration_seconds`, help, labelNames), buckets });
+  const transactions = histogram('transaction', 'From the begin of a transaction to its end.', ['outcome']);
+  const phases = histogram('phase', 'One phase of the commit protocol, over all branches.', ['phase']);
+  const branches = histogram('branch', 'One phase on one datasource or resource.', ['phase', 'resource']);
+  const rollbacks = new Counter(about('rollbacks_total', 'Transactions rolled back, by the reason.', ['reason']));
+  manager.on('end', ({ outcome, heuristic, reason, durationMs }) => {
+    transactions.observe({ outcome: heuristic ? 'heuristic' : outcome }, durationMs / 1000);
+    if (reason) rollbacks.inc({ reason });
+  });
+  manager.on('phase', ({ phase, resource, durationMs }) => {
+    if (resource === undefined) phases.observe({ phase }, durationMs / 1000);
+    else branches.observe({ phase, resource }, durationMs / 1000);
+  });
+  return registry;
+}

@@ -1,0 +1,115 @@
+// OpenTelemetry spans for transactions, their phases and their branches.
+//
+// Every copy of @opentelemetry/api 1.x shares what an SDK registers through one global. It is read here directly,
+// because a copy of the API refuses an SDK that was registered through an older minor version, and so that nothing
+// is loaded where there is no SDK.
+import type { Attributes, Context, ContextManager, Span, Tracer, TracerProvider } from '@opentelemetry/api';
+import type { Coordinator } from '../coordinator/coordinator.js';
+import type { Events, TransactionEvents } from '../coordinator/events.js';
+
+const apiKey = Symbol.for('opentelemetry.js.api.1');
+const spanKey = Symbol.for('OpenTelemetry Context Key SPAN');
+const failedStatus = { code: 2 };
+
+interface Registered {
+  readonly trace?: TracerProvider;
+  readonly context?: ContextManager;
+}
+
+type Source = Pick<Events<TransactionEvents>, 'on'>;
+type Step = TransactionEvents['phase'] & { readonly endMs: number };
+
+interface Trace {
+  readonly tracer: Tracer;
+  readonly span: Span;
+  readonly context: Context;
+  /** Turns the clock's `now()` into time since 1970. */
+  readonly offsetMs: number;
+  readonly steps: Step[];
+}
+
+const registered = () => (globalThis as { [apiKey]?: Registered })[apiKey];
+
+/** Until an SDK is registered, a transaction pays for one look at a global. */
+export function traceTransactions(coordinator: Coordinator, events: Source): void {
+  coordinator.onBegin = () => {
+    if (!registered()?.trace) return;
+    coordinator.onBegin = undefined;
+    follow(coordinator, events);
+  };
+}
+
+function follow(coordinator: Coordinator, events: Source): void {
+  const { clock } = coordinator;
+  const traces = new Map<string, Trace>();
+
+  events.on('begin', ({ transactionId, name }) => {
+    const { trace: provider, context: manager } = registered() ?? {};
+    if (!provider) return;
+    const tracer = provider.getTracer('unanim');
+    const startTime = clock.wallMs();
+    const offsetMs = startTime - clock.now();
+    const attributes = { 'unanim.transaction.id': transactionId, 'unanim.transaction.name': name };
+    const span = tracer.startSpan(name ? `transaction ${name}` : 'transaction', { startTime, attributes });
+    const context = (manager?.active() ?? contextOf(new Map())).setValue(spanKey, span);
+    traces.set(transactionId, { tracer, span, context, offsetMs, steps: [] });
+  });
+
+  events.on('phase', (step) => {
+    const trace = traces.get(step.transactionId);
+    if (trace?.span.isRecording()) trace.steps.push({ ...step, endMs: trace.offsetMs + clock.now() });
+  });
+
+  events.on('end', ({ transactionId, outcome, reason, heuristic, resources }) => {
+    const trace = traces.get(transactionId);
+    if (!trace) return;
+    traces.delete(transactionId);
+    addSteps(trace);
+    trace.span.setAttributes({
+      'unanim.transaction.outcome': heuristic ? 'heuristic' : outcome,
+      'unanim.transaction.rollback_reason': reason,
+      'unanim.transaction.resources': [...resources],
+    });
+    // An error's own text may quote the values of a statement.
+    if (outcome !== 'committed') trace.span.setStatus({ ...failedStatus, message: reason ?? outcome });
+    trace.span.end(trace.offsetMs + clock.now());
+  });
+
+  coordinator.around = (transactionId, work) => {
+    const context = traces.get(transactionId)?.context;
+    const manager = registered()?.context;
+    return context && manager ? manager.with(context, work) : work();
+  };
+}
+
+/** The branches of a phase end before it does, so each belongs to the next phase that ends. */
+function addSteps({ tracer, context, steps }: Trace): void {
+  const add = (step: Step, parent: Context): Span => {
+    const { phase, resource, endMs, durationMs, transactionId } = step;
+    const attributes: Attributes = { 'unanim.transaction.id': transactionId, 'unanim.resource': resource };
+    const name = resource === undefined ? phase : `${phase} ${resource}`;
+    const span = tracer.startSpan(name, { startTime: endMs - durationMs, attributes }, parent);
+    if (step.failed) span.setStatus(failedStatus);
+    span.end(endMs);
+    return span;
+  };
+  let branches: Step[] = [];
+  for (const step of steps) {
+    if (step.resource !== undefined) branches.push(step);
+    else {
+      const parent = context.setValue(spanKey, add(step, context));
+      for (const branch of branches) add(branch, parent);
+      branches = [];
+    }
+  }
+  for (const branch of branches) add(branch, context);
+}
+
+/** For an SDK that has registered no context manager. */
+function contextOf(values: ReadonlyMap<symbol, unknown>): Context {
+  return {
+    getValue: (key) => values.get(key),
+    setValue: (key, value) => contextOf(new Map(values).set(key, value)),
+    deleteValue: (key) => contextOf(new Map([...values].filter(([other]) => other !== key))),
+  };
+}
