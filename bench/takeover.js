@@ -5,12 +5,13 @@
 import { randomBytes } from 'node:crypto';
 import { cpus, loadavg } from 'node:os';
 import { setTimeout as pause } from 'node:timers/promises';
-import { createDatabases, startNode } from '../test/cluster/nodes.js';
+import { createDatabases, startNode, startProxies } from '../test/cluster/nodes.js';
 import { startMariadb, startNats, startPostgres } from '../test/support/servers.js';
 
 const rounds = Number(process.argv[2] ?? 5);
 if (!Number.isInteger(rounds) || rounds < 1 || rounds > 100) throw new Error('Give 1 to 100 rounds.');
 const [postgres, mariadb, nats] = await Promise.all([startPostgres(), startMariadb(), startNats()]);
+const proxies = await startProxies({ postgres, mariadb });
 const secret = randomBytes(32).toString('hex');
 
 async function measure(withChannel) {
@@ -18,7 +19,7 @@ async function measure(withChannel) {
   let started = 0;
   const start = () => {
     const cluster = { servers: nats.url, secret, memberName: `node${++started}` };
-    return startNode({ postgres, mariadb }, databases, () => (withChannel ? { cluster } : {}));
+    return startNode(proxies, databases, withChannel ? { cluster } : {});
   };
   const nodes = [await start(), await start()];
   const times = [];
@@ -28,15 +29,15 @@ async function measure(withChannel) {
     for (const node of nodes) await node.ask('start');
     // So that the kill falls anywhere between two passes.
     await pause(1000 + Math.random() * 4000);
-    await victim.holdCommit(`held ${round}`);
+    const kill = await victim.holdCommit(`held ${round}`);
     const killedAt = performance.now();
-    await victim.stop();
+    await kill();
     const rows = await databases.mariadb.query(`select id from entries where id = 'held ${round}' for update wait 60`);
     times.push(performance.now() - killedAt);
     if (rows.length !== 1) throw new Error('A decided transfer was not committed.');
     for (const node of nodes) await node.ask('stop');
   }
-  await Promise.all(nodes.map((node) => node.stop()));
+  await Promise.all(nodes.map((node) => node.child.kill()));
   const seconds = times.sort((a, b) => a - b).map((ms) => (ms / 1000).toFixed(2));
   return {
     fastest: seconds[0],
@@ -50,4 +51,4 @@ console.log(
   `Seconds until the locks are gone: ${rounds} rounds, ${cpus().length} x ${cpus()[0]?.model}, Node.js ${process.version}`,
 );
 console.table({ 'with the channel': await measure(true), 'without it': await measure(false) });
-await Promise.all([postgres, mariadb, nats].map((server) => server.stop()));
+await Promise.all([...Object.values(proxies), postgres, mariadb, nats].map((server) => server.stop()));

@@ -5,20 +5,24 @@ let requests = 0;
 
 export async function createDatabases({ postgres, mariadb }) {
   const databases = { postgres: await postgres.createDatabase(), mariadb: await mariadb.createDatabase() };
-  await Promise.all(
-    Object.values(databases).map((db) => db.query('create table entries (id varchar(100) primary key)')),
-  );
+  const table = 'create table entries (id varchar(100) primary key)';
+  await Promise.all(Object.values(databases).map((database) => database.query(table)));
   return databases;
 }
 
-/** A process of node.js with its log in PostgreSQL, and a proxy of its own in front of each server. */
-export async function startNode(servers, databases, settingsFor) {
+/** A proxy in front of each server. */
+export async function startProxies(servers) {
   const proxies = {};
   for (const [name, server] of Object.entries(servers)) proxies[name] = await startProxy(server);
+  return proxies;
+}
+
+/** A process of node.js, with its log in PostgreSQL. */
+export async function startNode(proxies, databases, more) {
   const datasources = Object.fromEntries(
     Object.entries(databases).map(([name, { url }]) => [name, proxies[name].route(url)]),
   );
-  const settings = { datasources, log: { datasource: 'postgres' }, ...settingsFor(proxies) };
+  const settings = { datasources, log: { datasource: 'postgres' }, ...more };
   const child = startChild(new URL('node.js', import.meta.url), { args: [JSON.stringify(settings)] });
   await child.message('open');
   return {
@@ -29,16 +33,13 @@ export async function startNode(servers, databases, settingsFor) {
       child.send({ id, command, argument });
       return (await child.message((message) => message.id === id)).answer;
     },
-    /** Begins a transfer, and resolves once it is decided and its MariaDB branch still prepared. */
+    /** Begins a transfer, and resolves once it is decided and its MariaDB branch still prepared. Gives the kill. */
     async holdCommit(key) {
-      const rule = proxies.mariadb.rule({ match: /XA COMMIT/i, action: 'hold' });
+      const match = (text, { sent }) => /XA COMMIT/i.test(text) && sent.includes(key);
+      const rule = proxies.mariadb.rule({ match, action: 'hold' });
       child.send({ command: 'transfer', argument: key });
-      await rule.hit;
-      return rule;
-    },
-    async stop() {
-      await child.kill();
-      await Promise.all(Object.values(proxies).map((proxy) => proxy.stop()));
+      const { connection } = await rule.hit;
+      return () => child.kill().then(() => connection.reset());
     },
   };
 }

@@ -1,0 +1,120 @@
+// Orders of events between services that a kill alone does not bring about.
+import { describe, expect, test, vi } from 'vitest';
+import { TransactionManager } from '../../src/index.js';
+import { newFolder } from '../support/manager.js';
+import { startProxy } from '../support/proxy.js';
+import { until } from '../support/until.js';
+import { gate, meet, newSchema, useManagers } from './managers.js';
+
+const newCluster = useManagers();
+const partsOf = (tm) => TransactionManager.partsOf(tm);
+const verdicts = async (tm) => (await partsOf(tm).log.list()).map(({ verdict }) => verdict);
+
+async function setUp({ onTestFinished }) {
+  const { open, servers } = newCluster(onTestFinished);
+  const nats = await startProxy(servers.nats);
+  onTestFinished(() => nats.stop());
+  return {
+    open,
+    nats,
+    servers,
+    settings: { stepTimeoutMs: 100_000, recovery: { intervalMs: 3_600_000, graceMs: 3_600_000 } },
+  };
+}
+
+/** Begins a commit, and resolves when `b` has voted and `a` is about to decide. */
+async function holdDecision(a, b, work = () => b.insert(1)) {
+  const [reached, decide] = [gate(), gate()];
+  const { log } = partsOf(a);
+  const write = log.write.bind(log);
+  vi.spyOn(log, 'write').mockImplementation(async (decision) => {
+    reached.open();
+    await decide.opened;
+    return write(decision);
+  });
+  const outcome = gate();
+  const commit = a.transaction(() => b.join(a.headers(), (tx) => work(tx.afterCompletion(outcome.open))));
+  await reached.opened;
+  return { decide: () => Promise.all([commit, decide.open()]), outcomeInB: outcome.opened };
+}
+
+describe.concurrent('a service that is cut off from NATS after its vote', () => {
+  test('commits when a replica took the verdict, though the caller has forgotten it and answers abort', async (t) => {
+    const { open, nats, settings } = await setUp(t);
+    const [a, b] = await Promise.all([open('a', settings), open('b', { ...settings, nats })]);
+    const b2 = await open('b2', { ...settings, database: b.database });
+    await meet(a, b, b2);
+    const { decide, outcomeInB } = await holdDecision(a, b);
+    nats.refuse();
+    await until(async () => (await a.cluster.stats({ to: b.cluster.self }))[0].status === 'dead');
+    await decide();
+    expect([await verdicts(b2), await b.ids()]).toEqual([['commit'], []]);
+    await until(
+      async () => (await a.database.query(`select 1 from unanim_decisions where id like 'un1.%'`)).length === 0,
+    );
+
+    nats.restore();
+    expect(await outcomeInB).toBe('committed');
+    expect(await b.ids()).toEqual([1]);
+  });
+
+  test('does not tell its hooks of a rollback that it cannot be sure of', async (t) => {
+    const { open, nats, settings } = await setUp(t);
+    const [a, b] = await Promise.all([open('a', settings), open('b', { ...settings, nats })]);
+    await meet(a, b, await open('b2', { ...settings, database: b.database }));
+    const { decide, outcomeInB } = await holdDecision(a, b, () => {});
+    nats.refuse();
+    await until(async () => (await a.cluster.stats({ to: b.cluster.self }))[0].status === 'dead');
+    await decide();
+    await until(
+      async () => (await a.database.query(`select 1 from unanim_decisions where id like 'un1.%'`)).length === 0,
+    );
+    nats.restore();
+    expect(await outcomeInB).toBe('unknown');
+  });
+
+  test('keeps the decision alive while no replica can see its file log', async (t) => {
+    const { open, nats, servers, settings } = await setUp(t);
+    const database = await newSchema(servers.postgres);
+    const onFile = { ...settings, database, log: { dir: newFolder(t.onTestFinished) } };
+    const [a, b] = await Promise.all([open('a', settings), open('b', { ...onFile, nats })]);
+    const elsewhere = { ...onFile, log: { dir: newFolder(t.onTestFinished) } };
+    await meet(a, b, ...(await Promise.all([open('sameFolder', onFile), open('otherFolder', elsewhere)])));
+    const { decide, outcomeInB } = await holdDecision(a, b);
+    nats.refuse();
+    await until(async () => (await a.cluster.stats({ to: b.cluster.self }))[0].status === 'dead');
+    await decide();
+    expect((await a.recover()).inDoubt).toMatchObject([{ resource: 'service b', decision: 'commit' }]);
+    expect(await verdicts(a)).toEqual(['commit']);
+
+    nats.restore();
+    expect(await outcomeInB).toBe('committed');
+    await until(async () => (await a.recover()) && (await verdicts(a)).length === 0);
+  });
+});
+
+test.concurrent('a service that closes after its vote stays prepared until its successor learns the verdict', async (t) => {
+  const { open, settings } = await setUp(t);
+  const [a, b] = await Promise.all([open('a', settings), open('b', { ...settings, closeTimeoutMs: 1 })]);
+  await meet(a, b);
+  const { decide, outcomeInB } = await holdDecision(a, b);
+  await b.close();
+  expect(await outcomeInB).toBe('unknown');
+  const successor = await open('b2', { database: b.database, recovery: { intervalMs: 200 } });
+  await until(async () => (await successor.recover()).inDoubt[0]?.reason === 'superior');
+  await decide();
+  await until(async () => (await b.ids()).length === 1);
+});
+
+test.concurrent('work that was never asked to prepare is rolled back when its caller has left the cluster', async (t) => {
+  const { open, nats } = await setUp(t);
+  const quick = { heartbeatMs: 100, suspectAfterMs: 1500, leaveAfterMs: 100 };
+  const [a, b] = await Promise.all([
+    open('a', { nats, cluster: quick }),
+    open('b', { cluster: { ...quick, suspectAfterMs: 60_000 } }),
+  ]);
+  const { part } = await until(() => a.begin().run(() => b.join(a.headers(), (part) => ({ part }))));
+  nats.refuse();
+  await until(() => part.status === 'rolledBack');
+  expect(part.signal.reason.message).toContain('left the cluster');
+});
