@@ -5,6 +5,8 @@ const epochMs = Date.UTC(2030, 0, 1);
 export class Host {
   alive = true;
   paused = false;
+  /** Opening the log takes many calls. At the usual rate they would use up the faults of a run. */
+  isOpening = true;
   /** Its connections, open files and channel. Each has `onDeath()`. */
   handles = new Set();
   /** The timers that would keep it from exiting. */
@@ -48,7 +50,7 @@ export class Host {
   /** A call to the outside. A fault may strike the process first, or be handed to `send` to carry out. */
   io(target, weight, send) {
     if (!this.alive) return;
-    const fault = this.paused ? undefined : this.#world.faults.draw(this, target, weight);
+    const fault = this.paused ? undefined : this.#world.faults.draw(this, target, this.isOpening ? weight / 4 : weight);
     if (this.paused) this.#held.push(send);
     else if (this.alive) send(fault);
   }

@@ -4,7 +4,7 @@ import { statements } from './statements.js';
 
 /** How much likelier than usual a fault is at each request. */
 const weights = { prepare: 1.5, commit: 2, finishOwn: 2, finish: 5, insert: 3, replace: 4, remove: 2, scan: 0.5 };
-const otherWeight = 0.2;
+const otherWeight = 0.15;
 /** Their slow part comes after they have locked their row. */
 const slowInside = new Set(['commit', 'insert']);
 

@@ -55,7 +55,7 @@ export function planOf(chance, transactions) {
     meddles: chance.is(0.25),
     reconfigures: chance.is(0.25),
     tellsPresence: chance.is(0.8),
-    contention: chance.pick([0, 0, 0.05, 0.3]),
+    contention: chance.pick([0, 0, 0, 0.05, 0.05, 0.3]),
     faults: { rate: chance.spread(0.003, 0.04), kinds: faultKinds.filter(() => chance.is(share)), most: 60 },
   };
 }

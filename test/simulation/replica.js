@@ -12,6 +12,7 @@ export class Replica {
   app;
   #world;
   #lives = 0;
+  #failedStarts = 0;
   #host;
 
   constructor(world, service, name, machine) {
@@ -33,7 +34,9 @@ export class Replica {
       this.app = undefined;
       // Later, because its code may still be on the stack.
       world.time.after(0, () => parts?.coordinator.dispose());
-      world.time.after(world.faults.active ? world.faults.duration() : 10, () => world.over || this.start());
+      const { faults, plan } = world;
+      const backoffMs = Math.min(this.#failedStarts, 8) * plan.stepTimeoutMs * 0.25;
+      world.time.after(backoffMs + (faults.active ? faults.duration() : 10), () => world.over || this.start());
     };
     const resources = new Map(
       this.service.resources.map(({ name }) => [name, world.stores.get(name).resourceFor(host)]),
@@ -52,14 +55,17 @@ export class Replica {
         compactAtBytes: world.plan.compactAtBytes,
       });
       world.opened.push(parts);
+      host.isOpening = false;
       await parts.start();
     } catch (error) {
       world.trace?.(host.name, `cannot open: ${error.message}`);
       world.checkError(error);
+      this.#failedStarts++;
       await parts?.close();
       return this.#exit(host);
     }
     if (!host.alive) return;
+    this.#failedStarts = 0;
     const app = {
       host,
       parts,

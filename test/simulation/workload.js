@@ -68,9 +68,11 @@ function follow({ trace }, { host }, entry, tx) {
 
 /** Has another service, or another replica of this one, join the transaction. It may call on, also back to here. */
 async function callOut(world, app, entry, depth) {
-  const { chance, services, trace } = world;
+  const { chance, services, replicas, trace } = world;
   const headers = app.tm.headers();
-  const service = chance.pick(chance.is(0.2) ? services : services.filter((other) => other !== app.service));
+  const isUp = (service) => replicas.some((replica) => replica.service === service && replica.app);
+  const others = chance.is(0.2) ? services : services.filter((other) => other !== app.service);
+  const service = chance.pick(others.filter(isUp)) ?? app.service;
   const serve = (callee) =>
     callee.tm.join(headers, async (tx) => {
       if (!entry.ids.includes(tx.id)) follow(world, callee, entry, tx);
