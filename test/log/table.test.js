@@ -100,6 +100,16 @@ describe.each(['postgres', 'mariadb'])('a log in %s', (name) => {
     expect(await owner.settle(newTransactionId(owner))).toBe('abort');
   });
 
+  test('still does not after a pass with an old scan has amended the row that marks the removal', async () => {
+    const store = await newStore();
+    const [owner, other] = [await store.open(), await store.open()];
+    const [first, second] = [await writeNew(owner), await writeNew(owner)];
+    await other.drop([first, second]);
+    const mark = await other.fence(second.transactionId);
+    expect(await other.amend(mark, { ...mark, branches: second.branches })).toMatchObject({ verdict: 'commit' });
+    await expect(owner.settle(first.transactionId)).rejects.toMatchObject(untrusted);
+  });
+
   test('presumes nothing once its table was emptied', async () => {
     const store = await newStore();
     const log = await store.open();

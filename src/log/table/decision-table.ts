@@ -1,7 +1,7 @@
 // Decisions as rows. The primary key is the fence: of a commit and an abort, the first to be inserted stands.
 import type { DecisionHome } from '../../coordinator/branch.js';
 import type { Decision, StoredDecision } from '../../coordinator/decision-log.js';
-import { idPrefix, parseTransactionId } from '../../coordinator/xid.js';
+import { formatTransactionId, idPrefix, parseTransactionId } from '../../coordinator/xid.js';
 import type { Connection, DecisionRow } from '../../drivers/driver.js';
 import { messageOf, UnanimError } from '../../errors.js';
 import { Deletions } from './deletions.js';
@@ -63,12 +63,11 @@ export class DecisionTable implements DecisionHome {
     const row = rowOf({ ...next, transactionId: read.transactionId }, read.revision + 1);
     const stored = decisionOf(row);
     this.#refuseIfObserver();
-    const { sql } = this.site;
     // The mark of a sweep reads as a commit without branches.
     const mayBeMark = read.verdict === 'commit' && read.branches.length === 0;
     const replace = async (connection: Connection) =>
-      (await sql.replace(connection, row, read)) ||
-      (mayBeMark && sql.replace(connection, row, { revision: read.revision, verdict: 'swept' }));
+      (await this.site.sql.replace(connection, row, read)) ||
+      (mayBeMark && this.#replaceMark(connection, row, read.revision));
     return (await this.site.use('reader', replace, true)) ? stored : undefined;
   }
 
@@ -139,6 +138,13 @@ export class DecisionTable implements DecisionHome {
     const rest = decisions.toSorted((a, b) => sequenceOf(a.transactionId) - sequenceOf(b.transactionId));
     for (let latest = rest.pop(); latest; latest = rest.pop()) if (await this.#strip(latest, 'swept')) break;
     return rest;
+  }
+
+  /** The mark must go on standing for the earlier rows, so it first gets a row of its own, under an unused id. */
+  async #replaceMark(connection: Connection, row: DecisionRow, revision: number): Promise<boolean> {
+    const id = formatTransactionId(this.#logId, ownerOf(row.id), sequenceOf(row.id), 0);
+    await this.site.sql.insert(connection, [bareRow(id, 'swept')]);
+    return this.site.sql.replace(connection, row, { revision, verdict: 'swept' });
   }
 
   #strip(read: StoredDecision, verdict: 'abort' | 'swept'): Promise<boolean> {
