@@ -98,9 +98,10 @@ export class Coordinator implements Services {
     return context instanceof Scope ? context.tx : context;
   }
 
-  within<T>(scope: Scope, fn: (tx: Transaction) => T): T {
-    if (!this.around || this.scope?.tx === scope.tx) return this.#context.run(scope, fn, scope.tx);
-    return this.around(scope.tx.id, () => this.#context.run(scope, fn, scope.tx));
+  within<T>(scope: Scope, fn: (tx: Transaction) => T): Promise<Awaited<T>> {
+    // An ORM's query is sent only when it is awaited. Returned as it is, it would be awaited outside, and autocommit.
+    const run = () => this.#context.run(scope, () => Promise.resolve(fn(scope.tx)));
+    return !this.around || this.scope?.tx === scope.tx ? run() : this.around(scope.tx.id, run);
   }
 
   /** Runs `fn` with no current transaction. */

@@ -56,6 +56,17 @@ describe.each(Object.entries({ kysely, drizzle, knex, typeorm, sequelize }))('%s
     expect(await committed()).toEqual([[], []]);
   });
 
+  test('runs a query that is returned without an await, and starts only then, inside the transaction', async () => {
+    await onBoth(async (db) => {
+      const vetoed = (tx, query) => tx.beforeCompletion(fail) ?? query;
+      await expect(tm.transaction((tx) => vetoed(tx, db.insert(1)))).rejects.toMatchObject({ code: 'ROLLED_BACK' });
+      const tx = tm.begin();
+      await tx.run(() => db.insert(2));
+      await tx.rollback();
+    });
+    expect(await committed()).toEqual([[], []]);
+  });
+
   test.each(['inside', 'outside'])("undoes only the ORM's own failed transactions, %s one of ours", async (where) => {
     const work = () =>
       onBoth(async (db) => {

@@ -14,7 +14,7 @@ export async function drizzle(ds) {
   const db = isPostgres ? onPostgres(asPgPool(ds)) : onMysql(asMysqlPool(ds));
   const entries = isPostgres ? pgTable('entries', { id: integer() }) : mysqlTable('entries', { id: int() });
   const wrap = (db) => ({
-    insert: async (id) => db.insert(entries).values({ id }),
+    insert: (id) => db.insert(entries).values({ id }),
     ids: async () => (await db.select().from(entries).orderBy(entries.id)).map(({ id }) => id),
     // Drizzle has no streams on PostgreSQL.
     rows: isPostgres ? undefined : () => db.select().from(entries).orderBy(entries.id).iterator(),

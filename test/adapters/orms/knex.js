@@ -3,7 +3,7 @@ import { asMysqlPool } from '../../../src/adapters/mysql2/index.js';
 import { asPgPool } from '../../../src/adapters/pg/index.js';
 
 const wrap = (db) => ({
-  insert: async (id) => db('entries').insert({ id }),
+  insert: (id) => db('entries').insert({ id }),
   ids: async () => db('entries').orderBy('id').pluck('id'),
   rows: () => db('entries').orderBy('id').stream({ highWaterMark: 10 }),
   nested: (fn) => db.transaction((trx) => fn(wrap(trx))),
