@@ -1,4 +1,5 @@
 // The entry `unanim/http`: lets a server's requests join the transactions of their callers.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { TransactionManager } from '../manager.js';
 import { type JoinOptions, joiner, sendRefusal } from './http-exchange.js';
@@ -66,7 +67,7 @@ interface FastifyHooks {
 /** For Fastify: `await app.register(joinPlugin(tm))`, before the routes. */
 export function joinPlugin(tm: TransactionManager, options?: JoinOptions): (app: object) => Promise<void> {
   const join = joiner(tm, options);
-  const joined = new WeakSet<FastifyRequest>();
+  const joined = new WeakMap<FastifyRequest, ReturnType<typeof AsyncLocalStorage.snapshot>>();
   const holdCommitFor = (work: unknown) =>
     void tm.transaction(() => work, { propagation: 'mandatory' }).catch(() => {});
 
@@ -77,7 +78,7 @@ export function joinPlugin(tm: TransactionManager, options?: JoinOptions): (app:
         request: request.raw,
         response: reply.raw,
         run(isJoined) {
-          if (isJoined) joined.add(request);
+          if (isJoined) joined.set(request, AsyncLocalStorage.snapshot());
           done();
         },
         refuse: (status, json) => reply.code(status).type('application/json').send(json),
@@ -85,15 +86,21 @@ export function joinPlugin(tm: TransactionManager, options?: JoinOptions): (app:
     );
     // An error handler may answer with any status, and the work is still only half done.
     app.addHook('onError', (request, _reply, error, done) => {
-      if (joined.has(request) && tm.current?.status === 'active') tm.current.setRollbackOnly(error);
+      joined.get(request)?.(() => tm.current?.status === 'active' && tm.current.setRollbackOnly(error));
       done();
     });
     app.addHook('onRoute', (route) => {
       const { handler } = route;
       route.handler = function (request, reply) {
-        const result = handler.call(this, request, reply);
-        if (joined.has(request) && result instanceof Promise) holdCommitFor(result);
-        return result;
+        const inTransaction = joined.get(request);
+        if (!inTransaction) return handler.call(this, request, reply);
+        const run = () => {
+          const result = handler.call(this, request, reply);
+          if (result instanceof Promise) holdCommitFor(result);
+          return result;
+        };
+        // A hook with a callback may have lost the context, and the handler's statements would commit by themselves.
+        return tm.current ? run() : inTransaction(run);
       };
     });
   };

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import express from 'express';
@@ -8,6 +9,7 @@ import { until } from '../support/until.js';
 import { gate, meet, useManagers } from './managers.js';
 
 const newCluster = useManagers();
+const withoutContext = AsyncLocalStorage.snapshot();
 const cleanups = [];
 let a;
 let b;
@@ -39,6 +41,7 @@ const listeners = {
   async Fastify(options) {
     const app = Fastify();
     await app.register(joinPlugin(b, options));
+    app.addHook('preHandler', (_request, _reply, done) => withoutContext(done));
     app.post('/', (request, reply) => play(request.body, (status) => void reply.code(status).send()).then(() => reply));
     await app.ready();
     return app.routing;

@@ -52,10 +52,10 @@ describe.concurrent.each(['table', 'file'])('with %s logs', (kind) => {
     const settings = {
       datasources: { [name]: { url: service.database.url, pool: { max: 20 } } },
       log: kind === 'file' ? { dir: join(dir, name) } : { datasource: name },
-      recovery: { intervalMs: 200, graceMs: 1000 },
+      recovery: { intervalMs: 100, graceMs: 1000 },
       // Nothing may end by itself, however slow the machine.
       stepTimeoutMs: 150_000,
-      cluster: { ...clusterSettings(nats, kind, name), heartbeatMs: 250, suspectAfterMs: 2000, leaveAfterMs: 150_000 },
+      cluster: clusterSettings(nats, kind, name),
     };
     service.child = startChild(new URL(`../../examples/services/${name}.js`, import.meta.url), {
       env: { SETTINGS: JSON.stringify(settings), PORT: service.port, BILLING_URL: `http://127.0.0.1:${billing.port}` },

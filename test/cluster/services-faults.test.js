@@ -118,3 +118,21 @@ test.concurrent('work that was never asked to prepare is rolled back when its ca
   await until(() => part.status === 'rolledBack');
   expect(part.signal.reason.message).toContain('left the cluster');
 });
+
+test.concurrent('a call and a vote are asked for again when the other service only seemed dead', async (t) => {
+  const { open } = await setUp(t);
+  const [a, b] = await Promise.all([open('a'), open('b')]);
+  await meet(a, b);
+  const missed = new Set();
+  for (const { channel } of [a, b].map(partsOf)) {
+    const { call } = channel;
+    vi.spyOn(channel, 'call').mockImplementation(async (method, ...rest) => {
+      const results = await call(method, ...rest);
+      if (missed.has(method) || !/admit|register|prepare/.test(method)) return results;
+      missed.add(method);
+      return [{ memberId: results[0].memberId, status: 'dead' }];
+    });
+  }
+  await a.transaction(() => b.join(a.headers(), () => b.insert(1)));
+  expect([missed.size, await b.ids()]).toEqual([3, [1]]);
+});

@@ -9,6 +9,7 @@
 //                        finish     the verdict. Any member that can see the subordinate's record answers.
 import { z } from 'zod';
 import { isolations } from '../../config/isolation.js';
+import { backoffMs, type Clock, sleep } from '../../coordinator/clock.js';
 import { parseTransactionId, type TransactionIdParts } from '../../coordinator/xid.js';
 import { UnanimError } from '../../errors.js';
 import type { CallOptions, CallResult, Messenger } from '../contract.js';
@@ -53,15 +54,21 @@ export type Answer<K extends Kind> = z.infer<(typeof shapes)[K]['answer']>;
 export type Refusal = z.infer<typeof refusal>;
 
 /** For an answer that needs no database. */
-export const promptMs = 5000;
+const promptMs = 5000;
+/** A process that was only busy, or a NATS that only restarted, is back within this time. */
+const patienceMs = 2000;
+/** The transaction is lost without these. Each can be sent twice. */
+const vital: readonly Kind[] = ['admit', 'register', 'prepare'];
 
 export const partsOf = (transactionId: string) => parseTransactionId(transactionId) as TransactionIdParts;
 
 export class Messages {
   readonly #messenger: Messenger;
+  readonly #clock: Clock;
 
-  constructor(messenger: Messenger) {
+  constructor(messenger: Messenger, clock: Clock) {
     this.#messenger = messenger;
+    this.#clock = clock;
   }
 
   handle<K extends Kind>(kind: K, handler: (request: Request<K>) => Answer<K> | Promise<Answer<K>>): void {
@@ -70,7 +77,15 @@ export class Messages {
 
   /** Asks the process that began `transactionId`. Rejects, with the reason, unless it answers. */
   async toOwner<K extends Kind>(transactionId: string, kind: K, request: Request<K>, timeoutMs = promptMs) {
-    return answerIn(kind, await this.#call(kind, request, { to: { id: partsOf(transactionId).owner }, timeoutMs }));
+    const clock = this.#clock;
+    let giveUpAt: number | undefined;
+    for (let attempt = 0; ; attempt++) {
+      const results = await this.#call(kind, request, { to: { id: partsOf(transactionId).owner }, timeoutMs });
+      giveUpAt ??= clock.now() + patienceMs;
+      if (!vital.includes(kind) || !results.some(isOutOfReach) || clock.now() >= giveUpAt)
+        return answerIn(kind, results);
+      await sleep(clock, backoffMs(clock, attempt, 20, 250));
+    }
   }
 
   /** Asks the owner, or else one member with its log, or else all: the first may be cut off from that log. */
@@ -90,6 +105,8 @@ export class Messages {
 }
 
 const isOk = (result: CallResult) => result.status === 'ok';
+const isOutOfReach = (result: CallResult) =>
+  result.status === 'dead' || (result.status === 'failed' && result.error.code === 'CHANNEL_DOWN');
 
 function answerIn<K extends Kind>(kind: K, results: readonly CallResult[]): Answer<K> {
   const result = results.find(isOk) ?? results.at(-1);
