@@ -34,42 +34,62 @@ export class Records implements Peers {
   }
 
   async ask(superior: string): Promise<Verdict> {
+    if (!(await this.#isHeldByPass(superior))) return this.inquire(superior);
+    return decided(await this.#resolver.verdictOf(superior, 0));
+  }
+
+  /** As `ask`, from outside a recovery pass. */
+  async inquire(superior: string): Promise<Verdict> {
     const nowMs = this.#resolver.world.clock.now();
     if (!this.#firstAsked.has(superior)) remember(this.#firstAsked, superior, nowMs);
     const ageMs = nowMs - (this.#firstAsked.get(superior) ?? nowMs);
-    const verdict = await this.#messages.toLog(superior, 'verdict', { superior, ageMs });
-    if (!verdict) throw new UnanimError('UNDECIDED', 'that service has not decided yet');
+    const verdict = decided(await this.#messages.toLog(superior, 'verdict', { superior, ageMs }));
     this.#firstAsked.delete(superior);
     return verdict;
   }
 
   async deliver({ xid }: LoggedBranch, verdict: Verdict, superior: string): Promise<Finish> {
     if (this.#acknowledged.has(xid)) return 'gone';
-    const finish = await this.#messages.toLog(xid, 'finish', { superior, subordinate: xid, verdict });
+    const request = { superior, subordinate: xid, verdict };
+    const finish = await ((await this.#isHeldByPass(xid))
+      ? this.#store(request)
+      : this.#messages.toLog(xid, 'finish', request));
     if (finish === 'gone' || finish === outcomeOf(verdict)) remember(this.#acknowledged, xid, true);
     return finish;
   }
 
   /** Writes a superior's verdict into the record of its subordinate. The superior may forget it once this resolves. */
-  take({ superior, subordinate, verdict }: Request<'finish'>): Promise<Finish> {
+  take(request: Request<'finish'>): Promise<Finish> {
+    return this.#onRecordsOf(request.subordinate, request.verdict, () => this.#store(request));
+  }
+
+  async #store({ superior, subordinate, verdict }: Request<'finish'>): Promise<Finish> {
     const { log } = this.#resolver.world;
-    return this.#onRecordsOf(subordinate, verdict, async () => {
-      // A subordinate that misses an abort gets the same answer when it asks.
-      if (verdict === 'abort' && !(await log.peek(subordinate))) return 'gone';
-      for (let tries = 0; tries < maxAmendTries; tries++) {
-        // Unlike a mere read, this rejects where the owner's records cannot be seen, and its answer is durable.
-        const record = await log.fence(subordinate);
-        if (record.verdict !== 'pending') return finishOf(record);
-        if (!record.awaits || !('superior' in record.awaits) || record.awaits.superior !== superior) {
-          throw new UnanimError('FOREIGN', `${subordinate} does not wait for ${superior}.`);
-        }
-        if (!(await log.amend(record, { ...record, verdict }))) continue;
-        // Not awaited, because that pass may have to ask the service that is waiting for this answer.
-        this.#resolver.recover().catch(() => {});
-        return outcomeOf(verdict);
+    // A subordinate that misses an abort gets the same answer when it asks.
+    if (verdict === 'abort' && !(await log.peek(subordinate))) return 'gone';
+    for (let tries = 0; tries < maxAmendTries; tries++) {
+      // Unlike a mere read, this rejects where the owner's records cannot be seen, and its answer is durable.
+      const record = await log.fence(subordinate);
+      if (record.verdict !== 'pending') return finishOf(record);
+      if (!record.awaits || !('superior' in record.awaits) || record.awaits.superior !== superior) {
+        throw new UnanimError('FOREIGN', `${subordinate} does not wait for ${superior}.`);
       }
-      throw new UnanimError('BUSY', `The record of ${subordinate} kept changing.`);
-    });
+      if (!(await log.amend(record, { ...record, verdict }))) continue;
+      // Not awaited, because that pass may have to ask the service that is waiting for this answer.
+      this.#resolver.recover().catch(() => {});
+      return outcomeOf(verdict);
+    }
+    throw new UnanimError('BUSY', `The record of ${subordinate} kept changing.`);
+  }
+
+  /**
+   * Whether the running pass has locked that transaction's records, as it has those of a dead replica. Nobody else
+   * can then answer from them, and a call to this process would wait for the pass that waits for it.
+   */
+  async #isHeldByPass(transactionId: string): Promise<boolean> {
+    const { log } = this.#resolver.world;
+    const { logId, owner } = partsOf(transactionId);
+    return this.#takesLocks && logId === log.id && (await log.stateOf(owner)) === 'dead';
   }
 
   async #onRecordsOf<T>(transactionId: string, purpose: string, work: () => Promise<T>): Promise<T> {
@@ -90,6 +110,11 @@ export class Records implements Peers {
     }
     return withDeadline(clock, turnWaitMs, 'The log, which recovery is using,', queued);
   }
+}
+
+function decided(verdict: Verdict | null | undefined): Verdict {
+  if (verdict) return verdict;
+  throw new UnanimError('UNDECIDED', 'that service has not decided yet');
 }
 
 function finishOf({ verdict, heuristic, revision }: StoredDecision): Finish {

@@ -93,7 +93,7 @@ export class Subordinates {
     let subordinate: Subordinate;
     try {
       if (this.#byId.size >= maxJoined) throw new Error(`This process has joined ${maxJoined} transactions already.`);
-      subordinate = new Subordinate(coordinator, superior, admitted, () => records.ask(superior));
+      subordinate = new Subordinate(coordinator, superior, admitted, () => records.inquire(superior));
     } catch (cause) {
       throw new JoinRefusedError('unavailable', messageOf(cause), cause);
     }
