@@ -30,11 +30,12 @@ function loggerOf(setup) {
 
 /** `open` rejects while the log's database is down. An orchestrator would start the process again. */
 async function open(setup, given) {
-  for (;;) {
+  while (mode !== 'close') {
     try {
       const tm = await TransactionManager.open({ ...given, logger: loggerOf(setup) });
       return tm.on('recovery', ({ committed, rolledBack, heuristic }) => {
-        for (const { xid } of committed) record({ type: 'recovered', setup, xid, verdict: 'commit' });
+        for (const { resource, xid } of committed)
+          record({ type: 'recovered', setup, resource, xid, verdict: 'commit' });
         for (const { xid } of rolledBack) record({ type: 'recovered', setup, xid, verdict: 'abort' });
         for (const each of heuristic) record({ type: 'heuristic', setup, ...each });
       });
@@ -83,15 +84,18 @@ process.on('message', (message) => {
   if (message.ask) process.send({ answers: message.ask, running, committed: [...committed] });
 });
 
+/** The managers close while their transfers are still running, as at a deployment. */
+async function run(setup, byRole) {
+  const opening = Object.entries(byRole).map(async ([role, given]) => [role, await open(setup, given)]);
+  managers[setup] = Object.fromEntries(await Promise.all(opening));
+  if (Object.keys(managers).length === Object.keys(settings).length) process.send('open');
+  const calling = Promise.all(Array.from({ length: callersPerSetup }, () => call(setup)));
+  await Promise.race([calling, closing]);
+  await Promise.all([calling, ...Object.values(managers[setup]).map((tm) => tm?.close())]);
+}
+
+const closing = new Promise((resolve) => process.on('message', () => mode === 'close' && resolve()));
 const stopServing = await serve(port, managers, record);
-await Promise.all(
-  Object.entries(settings).map(async ([setup, byRole]) => {
-    const opening = Object.entries(byRole).map(async ([role, given]) => [role, await open(setup, given)]);
-    managers[setup] = Object.fromEntries(await Promise.all(opening));
-    if (Object.keys(managers).length === Object.keys(settings).length) process.send('open');
-    await Promise.all(Array.from({ length: callersPerSetup }, () => call(setup)));
-  }),
-);
+await Promise.all(Object.entries(settings).map(([setup, byRole]) => run(setup, byRole)));
 stopServing();
-await Promise.all(Object.values(managers).flatMap((byRole) => Object.values(byRole).map((tm) => tm.close())));
 process.disconnect();

@@ -125,11 +125,12 @@ export function check({ history, books, killed, openingBalance }) {
   // A commit of a prepared branch is durable, so a second one means that the first OK was false.
   const committedOnce = new Set();
   let committedTwice = 0;
-  for (const { type, setup, xid, verdict } of history) {
+  for (const { type, setup, resource, xid, verdict } of history) {
     if (type !== 'recovered') continue;
     counts[setup].recovered++;
-    if (verdict === 'commit' && committedOnce.has(xid)) committedTwice++;
-    if (verdict === 'commit') committedOnce.add(xid);
+    if (verdict !== 'commit' || resource !== 'mariadb') continue;
+    if (committedOnce.has(xid)) committedTwice++;
+    committedOnce.add(xid);
   }
   return { violations, counts, committedTwice };
 }

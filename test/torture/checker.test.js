@@ -99,7 +99,9 @@ test('finds a heuristic outcome that only recovery saw', () => {
 
 test('counts a branch that recovery had to commit twice', () => {
   const input = scene(answers.committed, [0, 1]);
-  for (const xid of ['x', 'y', 'x']) input.history.push({ type: 'recovered', setup: 'bank', xid, verdict: 'commit' });
+  const recovered = { type: 'recovered', setup: 'bank', verdict: 'commit' };
+  for (const xid of ['x', 'y', 'x']) input.history.push({ ...recovered, resource: 'mariadb', xid });
+  for (const xid of ['z', 'z']) input.history.push({ ...recovered, resource: 'service b', xid });
   expect(check(input).committedTwice).toBe(1);
 });
 

@@ -87,6 +87,15 @@ export async function createNode(name, { servers, banks, nodes, dir, seed, exits
       await until(() => ended, { what: `${node.life} to exit after close()`, timeoutMs: patienceMs });
     },
 
+    /** Like a deployment. A process that does not exit is reported, and killed so that the run can end. */
+    async replace() {
+      await node.close().catch((error) => {
+        exits.push(error.message);
+        return node.kill();
+      });
+      node.start();
+    },
+
     async stop() {
       expected = 'SIGKILL';
       await child?.kill();

@@ -36,6 +36,7 @@ export function settingsOf(setup, urls, natsUrl, dir) {
     // Short limits, so that an outage of a few seconds outlasts them.
     timeoutMs: 4000,
     stepTimeoutMs,
+    closeTimeoutMs: 50,
     recovery: { intervalMs: 1000, graceMs },
     cluster: setup.withoutChannel
       ? undefined

@@ -27,6 +27,8 @@ export function drawTransfer(random, id) {
     sideBySide: random.chance(0.3),
     stubborn: random.chance(0.3),
     declines: random.chance(0.05),
+    // A deadline or a signal that ends the transaction at any point, also in the middle of its commit.
+    hurry: random.chance(0.15) ? { by: random.pick(['timeout', 'signal']), ms: 2 ** random.between(0, 8) } : undefined,
     retries: random.chance(0.3) ? 1 : 0,
   };
 }
@@ -50,7 +52,7 @@ export async function writeLeg(tm, { id, legs, stubborn }, index, record) {
 
 /** `leg(index)` does the work of one leg. Gives what the caller was told. */
 export async function runTransfer(tm, setup, transfer, leg, record) {
-  const { id, legs, reads, sideBySide, declines, retries } = transfer;
+  const { id, legs, reads, sideBySide, declines, hurry, retries } = transfer;
   const thrown = new Set();
   async function work(tx) {
     try {
@@ -65,8 +67,11 @@ export async function runTransfer(tm, setup, transfer, leg, record) {
     record({ type: 'returned', id, transactionId: tx.id });
   }
 
+  const options = { retries };
+  if (hurry?.by === 'timeout') options.timeoutMs = hurry.ms;
+  if (hurry?.by === 'signal') options.signal = AbortSignal.timeout(hurry.ms);
   record({ type: 'began', id, setup, legs });
-  const answer = await tm.transaction(work, { retries }).then(
+  const answer = await tm.transaction(work, options).then(
     () => ({ told: 'committed' }),
     (error) => ({ told: thrown.has(error) ? 'callbackThrew' : 'failed', error: describeError(error) }),
   );
