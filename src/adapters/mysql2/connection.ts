@@ -56,7 +56,7 @@ export class PoolConnection extends Escaper {
         native.prepare(options.sql, (error, prepared) => {
           if (error) return reject(error);
           const { columns, parameters } = prepared as unknown as Record<string, unknown>;
-          native.unprepare(options.sql);
+          prepared.close();
           resolve({ columns, parameters });
         }),
       );

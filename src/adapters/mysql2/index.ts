@@ -5,12 +5,15 @@ import { sourceOf } from '../checkout/source.js';
 import { DatasourcePool } from './pool.js';
 import { formatsIn, Setup } from './text.js';
 
+/** Knex's types want this form of `end` as well. */
+type MysqlPool = Pool & { end(callback?: (error?: Error) => void): void };
+
 /**
  * The datasource as a mysql2 pool, with callbacks and `promise()`. Its statements join the current transaction.
  * `end()` leaves the datasource open.
  */
-export function asMysqlPool(datasource: Datasource): Pool {
-  return new DatasourcePool(new Setup(sourceOf(datasource, 'mysql', 'asMysqlPool'))) as unknown as Pool;
+export function asMysqlPool(datasource: Datasource): MysqlPool {
+  return new DatasourcePool(new Setup(sourceOf(datasource, 'mysql', 'asMysqlPool'))) as unknown as MysqlPool;
 }
 
 /**
