@@ -64,16 +64,17 @@ describe.concurrent.each(Object.keys(listeners))('with %s', (kind) => {
     const id = lastId;
     scripts.set(id, (answer) => script(id, answer));
     // The end of the body comes late, so that its listeners are called from the socket.
-    async function* body() {
+    async function* body(arrival) {
       yield `{"id":${id}`;
-      await b.database.query('select 1');
+      const [request, response] = await arrival;
+      await until(() => request.readableDidRead || response.writableEnded);
       yield '}';
     }
     const post = (headers, signal) =>
       fetch(`http://127.0.0.1:${server.address().port}/`, {
         ...{
           method: 'POST',
-          body: ReadableStream.from(body()).pipeThrough(new TextEncoderStream()),
+          body: ReadableStream.from(body(once(server, 'request'))).pipeThrough(new TextEncoderStream()),
           duplex: 'half',
           signal,
         },
@@ -123,7 +124,8 @@ describe.concurrent.each(Object.keys(listeners))('with %s', (kind) => {
   test('a bad token gets a status, and the handler does not run', async () => {
     const { post, rows } = await serve(insertAnd(200), { required: true });
     const all = [{}, { 'unanim-transaction': 'x' }, await a.transaction(() => a.headers())];
-    const answers = await Promise.all(all.map((headers) => post(headers)));
+    const answers = [];
+    for (const headers of all) answers.push(await post(headers));
     expect(answers.map(({ status }) => status)).toEqual([400, 403, 409]);
     expect(await answers[2].json()).toMatchObject({ code: 'JOIN_REFUSED', reason: 'finished' });
     expect(await rows()).toBe(0);
