@@ -1,5 +1,6 @@
 // The faults. The seed gives their order, targets and lengths. Where they land in a commit is up to the machine.
 import { setTimeout as pause } from 'node:timers/promises';
+import { interrupt } from './interrupt.js';
 import { graceMs, stepTimeoutMs, stores } from './setups.js';
 
 /** How long an aimed fault waits for its statement. One that finds none is not counted. */
@@ -51,24 +52,6 @@ async function outage(proxy, begin, ms) {
   proxy.restore();
 }
 
-/** What an administrator does to the sessions that are at work. False if there were none, or the server is down. */
-async function interrupt({ store, server }, what) {
-  async function inPostgres() {
-    const signal = what === 'session' ? 'pg_terminate_backend' : 'pg_cancel_backend';
-    return server.query(`select ${signal}(pid) from pg_stat_activity
-      where state <> 'idle' and usename like '%owner' and client_addr is not null`);
-  }
-  async function inMariadb() {
-    const busy = await server.query(`select id from information_schema.processlist
-      where user like '%owner' and (command <> 'Sleep' or time_ms < 50)`);
-    const kills = busy.map(({ id }) => `kill ${what === 'session' ? 'connection' : 'query'} ${id};`);
-    // 1094: that session has ended since.
-    await server.query(`begin not atomic declare continue handler for 1094 do 0; ${kills.join(' ')} end`);
-    return busy;
-  }
-  return (await (store === 'postgres' ? inPostgres() : inMariadb()).catch(() => [])).length > 0;
-}
-
 /** `takes` is what a fault needs for itself. It is left out if another has that. `run` gives false if it missed. */
 const kinds = {
   'application killed': { weight: 2, takes: 'node', run: ({ node, ms }) => restart(node, ms / 2) },
@@ -84,8 +67,8 @@ const kinds = {
     run: (fault) => atStep(fault, fault.hold, () => freeze(fault.node, fault.ms)),
   },
   'application closed under load': { weight: 3, takes: 'node', run: ({ node }) => node.replace() },
-  'statements cancelled by the server': { weight: 6, run: (fault) => interrupt(fault, 'statement') },
-  'sessions ended by the server': { weight: 6, run: (fault) => interrupt(fault, 'session') },
+  'statements cancelled by the server': { weight: 6, run: (fault) => interrupt(fault, false) },
+  'sessions ended by the server': { weight: 6, run: (fault) => interrupt(fault, true) },
   'database killed': { weight: 1, takes: 'server', run: ({ server }) => restart(server, 0) },
   'database killed at a step': {
     weight: 2,
