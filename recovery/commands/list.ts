@@ -62,9 +62,11 @@ function listLines({ transactions, unreachable, waitersUnknown, logId }: Listing
     return count > 0 ? `${count} ${name}` : [];
   });
   // Rows that are stuck for one reason share its words.
-  const body = shown.flatMap(({ why, advice }, at) => [
+  const body = shown.flatMap(({ state, why, advice }, at) => [
     rows[at] ?? '',
-    ...(shown[at + 1]?.why === why ? [] : [...why.split('\n'), advice].map((line) => `    ${line}`)),
+    ...(state === 'underWay' || shown[at + 1]?.why === why
+      ? []
+      : [...why.split('\n'), advice].map((line) => `    ${line}`)),
   ]);
   return [
     ...(shown.length > 0 ? [header, ...body, ''] : []),

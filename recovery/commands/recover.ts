@@ -9,17 +9,22 @@ const progressSteps = 20;
 
 export function addRecoverCommand(program: Command): void {
   addCommand(program, 'recover', 'run one recovery pass', {
-    [exitCodes.ok]: 'nothing of this log is left',
-    [exitCodes.unfinished]: 'something is in doubt, heuristic or left to its process, or could not be asked',
+    [exitCodes.ok]: 'nothing of this log is left but commits under way',
+    [exitCodes.unfinished]: 'something is in doubt or heuristic, or could not be asked',
   })
     .option('--dry-run', 'change nothing, and print what a pass would do')
     .action(async (options: CommonOptions & { dryRun?: boolean }) => {
       const { dryRun = false } = options;
-      const report = await withOperator(options, (operator) => operator.recover({ dryRun, onProgress }));
-      print(options, { dryRun, ...report }, () => reportLines(report, dryRun));
-      const { inDoubt, heuristic, waiting, unreachable } = report;
-      if ([inDoubt, heuristic, waiting, unreachable].some(({ length }) => length > 0))
-        process.exitCode = exitCodes.unfinished;
+      await withOperator(options, async (operator) => {
+        const report = await operator.recover({ dryRun, onProgress });
+        print(options, { dryRun, ...report }, () => reportLines(report, dryRun));
+        const { inDoubt, heuristic, waiting, unreachable } = report;
+        // A busy application always has commits under way. The list tells those from one that has stalled.
+        const left = waiting.length > 0 ? (await operator.list()).transactions : [];
+        const stalled = left.filter(({ state }) => state === 'inDoubt');
+        if ([inDoubt, heuristic, stalled, unreachable].some(({ length }) => length > 0))
+          process.exitCode = exitCodes.unfinished;
+      });
     });
 }
 

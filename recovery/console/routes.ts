@@ -5,6 +5,7 @@ import type { Listing, LiveOperator } from '../../src/operations.js';
 const maxListed = 200;
 const actsListed = 20;
 const shortestKeepMs = 1000;
+const longestKeepMs = 10_000;
 /** A long listing is kept so many times as long as it took, so that open pages cannot keep recovery from its work. */
 const keepFactor = 5;
 
@@ -28,7 +29,8 @@ export function routesOf(operator: LiveOperator): Routes {
     );
     const entry = { answer, untilMs: Infinity };
     const keep = () => {
-      entry.untilMs = performance.now() + Math.max(shortestKeepMs, (performance.now() - startMs) * keepFactor);
+      const nowMs = performance.now();
+      entry.untilMs = nowMs + Math.min(longestKeepMs, Math.max(shortestKeepMs, (nowMs - startMs) * keepFactor));
     };
     answer.then(keep, () => {
       entry.untilMs = 0;

@@ -14,13 +14,13 @@ type Account = Pick<ListedTransaction, 'state' | 'decision' | 'why' | 'advice'> 
 type Draft = Account & { branches: RecoveredBranch[]; outcomes?: ListedTransaction['outcomes'] };
 
 const adviceFor: Record<DoubtReason, string> = {
-  ownerAlive: 'Wake or end that process. With a log in a datasource you can also resolve it now.',
+  ownerAlive: 'Wake or end that process, or resolve the transaction as the log says.',
   undecidable: 'Bring back what is named. If that is lost, look at the data and resolve it by force.',
   lastResource: 'Look for its work in the last resource, and resolve it the same way, by force.',
   superior: 'Bring back the service that began it. If that is lost, look at its data and resolve it by force.',
   unreachable:
-    'Bring that server back, or add it to the settings. A resource of your own is recovered only by the ' +
-    'application. If it is gone for good, forget the decision by force.',
+    'Bring that server back, or add it to the settings. Only the application reaches its own resources, and only a ' +
+    'member of the cluster another service. If it is gone for good, forget the decision by force.',
   finishFailed: 'Remove the cause that the server names. Recovery keeps trying.',
 };
 
@@ -41,6 +41,11 @@ export async function list(parts: Parts): Promise<Listing> {
     return startedAtMs === undefined ? 0 : Math.max(0, nowMs - startedAtMs);
   };
 
+  const adviceOn = (id: string, reason: DoubtReason) => {
+    if (reason !== 'ownerAlive' || !('dir' in config.log)) return adviceFor[reason];
+    return `Nothing else can finish it while that process lives. It has ${parseTransactionId(id)?.owner}.decisions open, in the log folder.`;
+  };
+
   for (const { transactionId, branches } of report.heuristic) {
     const why = 'It was ended outside the protocol, so its branches may disagree.';
     const advice = 'Compare the data, repair it, and forget the transaction.';
@@ -48,14 +53,14 @@ export async function list(parts: Parts): Promise<Listing> {
   }
   for (const branch of report.inDoubt) {
     const { reason, why, decision = 'unknown' } = branch;
-    add(branch, { state: 'inDoubt', decision, reason, why, advice: adviceFor[reason] });
+    add(branch, { state: 'inDoubt', decision, reason, why, advice: adviceOn(branch.transactionId, reason) });
   }
   for (const branch of report.committed) add(branch, recoverable('commit'));
   for (const branch of report.rolledBack) add(branch, recoverable('abort'));
   for (const branch of report.waiting) {
     const id = branch.transactionId ?? '';
     // MySQL keeps no age, so to a command that has just started each of its branches looks new.
-    add(branch, leftToOwner(id, ageOf(id) > config.recovery.graceMs + 1000));
+    add(branch, leftToOwner(id, ageOf(id) > config.recovery.graceMs + 1000, adviceOn(id, 'ownerAlive')));
   }
   for (const branch of report.foreign) add(branch, foreign(branch.transactionId));
   await readDecisions(parts, drafts);
@@ -114,11 +119,11 @@ function recoverable(decision: 'commit' | 'abort'): Account {
   return { state: 'recoverable', decision, why, advice };
 }
 
-function leftToOwner(id: string, isOld: boolean): Account {
+function leftToOwner(id: string, isOld: boolean, advice: string): Account {
   const process = `Process ${parseTransactionId(id)?.owner}`;
   if (!isOld) return { state: 'underWay', decision: 'unknown', why: `${process} is at work on it.`, advice: 'Wait.' };
   const why = `${process} seems alive, and has not finished it. It may be frozen, or ending a long transaction.`;
-  return { state: 'inDoubt', decision: 'unknown', reason: 'ownerAlive', why, advice: adviceFor.ownerAlive };
+  return { state: 'inDoubt', decision: 'unknown', reason: 'ownerAlive', why, advice };
 }
 
 function foreign(transactionId: string | undefined): Account {

@@ -147,7 +147,11 @@ async function overrule({ parts, id, verdict, seen, found }: Request, { store, d
   }
   const heuristic = [...branches.values()].map(({ resource, xid, server }): BranchResult => {
     if (found.some(({ branch }) => branch.xid === xid)) return { resource, outcome: outcomeOf(verdict) };
-    const isGone = server !== undefined && seen.scans.some(({ scan }) => scan.server === server);
+    const isGone =
+      server !== undefined &&
+      seen.scans.some(
+        ({ recoverable, scan, onlyOwner }) => recoverable.name === resource && scan.server === server && !onlyOwner,
+      );
     const earlier = decision.heuristic?.find((each) => each.resource === resource)?.outcome;
     return { resource, outcome: earlier ?? (isGone && decision.verdict === 'commit' ? 'committed' : 'unknown') };
   });

@@ -53,6 +53,17 @@ describe.each([
     expect(connection.state).toBe('prepared');
   });
 
+  test('lists once, not for each branch, when another process has finished them all', async () => {
+    const [proxy, table] = [await proxyTo(server), await newTable(db)];
+    for (const id of [3, 4, 5]) await prepare(await open(), table, id);
+    const [slow, quick] = [await service(db, proxy), await service()];
+    const { prepared } = await scan(slow);
+    for (const branch of (await scan(quick)).prepared) await finish(quick, branch, 'commit');
+    const listings = proxy.rule({ match: 'XA RECOVER', action: 'pass', times: Infinity });
+    for (const branch of prepared) expect(await finish(slow, branch, 'commit')).toBe('gone');
+    expect([prepared.length, listings.hits]).toEqual([3, 1]);
+  });
+
   test('really commits a branch whose session is slow to close', async () => {
     const [connection, recovery, table] = [await open(), await service(), await newTable(db)];
     await connection.query(`set ${Array.from({ length: 30_000 }, (_, at) => `@v${at} = 1`)}`);

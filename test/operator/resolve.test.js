@@ -1,8 +1,8 @@
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { chownSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
-import { operatorOf } from '../../src/operations.js';
-import { useServers } from '../support/manager.js';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { openOperator, operatorOf } from '../../src/operations.js';
+import { newFolder, openManager, useServers } from '../support/manager.js';
 import { startProxy } from '../support/proxy.js';
 import { until } from '../support/until.js';
 import { act, both, newScene } from './scene.js';
@@ -209,4 +209,34 @@ test("only the application's own operator can make its resource forget a heurist
   );
   await operatorOf(tm).forget(transactionId, act);
   expect([held.size, (await tm.recover()).heuristic]).toEqual([0, []]);
+});
+
+test('an unlogged last resource whose answer was lost leaves the verdict to an operator, by force', async () => {
+  const scene = await newScene(servers, { log: 'postgres' });
+  const mail = { name: 'mail', unlogged: true, commit: () => Promise.reject(new Error('lost')), rollback() {} };
+  const tm = await scene.open({ resources: [mail] });
+  const { transactionId: id } = await tm
+    .transaction((tx) => tx.enlist(mail) && tm.datasource('mariadb').query('insert into entries values (1)'))
+    .catch((error) => error);
+  const operator = operatorOf(tm);
+  expect((await operator.show(id)).transaction).toMatchObject({ reason: 'lastResource', decision: 'pending' });
+  await expect(operator.resolve(id, 'abort', act)).rejects.toMatchObject(refusal('FORCE_NEEDED', /"mail"/));
+  expect((await operator.resolve(id, 'commit', forced)).heuristic).toEqual([
+    { resource: 'mariadb', outcome: 'committed' },
+    { resource: 'mail', outcome: 'unknown' },
+  ]);
+  await operator.forget(id, act);
+  expect([await scene.mariadb.ids(), (await operator.list()).transactions]).toEqual([[1], []]);
+});
+
+test("root may read another user's log folder, and may not write to it", async () => {
+  const dir = newFolder();
+  await (await openManager({ log: { dir } })).close();
+  if (process.geteuid() === 0) chownSync(dir, 1234, 1234);
+  const asRoot = vi.spyOn(process, 'geteuid').mockReturnValue(0);
+  onTestFinished(() => asRoot.mockRestore());
+  const operator = await openOperator({ log: { dir } });
+  onTestFinished(() => operator.close());
+  expect((await operator.list()).transactions).toEqual([]);
+  await expect(operator.recover()).rejects.toMatchObject(refusal('CONFIG', /sudo -u/));
 });

@@ -1,10 +1,12 @@
+import { readFileSync } from 'node:fs';
 import { context, trace } from '@opentelemetry/api';
 import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks';
 import { BasicTracerProvider, InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-base';
 import { expect, onTestFinished, test } from 'vitest';
+import { parse } from 'yaml';
 import { TransactionManager } from '../../src/index.js';
 import { registerMetrics } from '../../src/operations.js';
-import { useServers } from '../support/manager.js';
+import { openManager, useServers } from '../support/manager.js';
 import { newScene } from './scene.js';
 
 const servers = useServers();
@@ -137,4 +139,14 @@ test("log lines carry the transaction's id and no parameter value, though the da
     { transactionId: second, message: 'A listener failed.' },
   ]);
   expect(JSON.stringify(tm.logged)).not.toContain(secret);
+});
+
+test('the manual names every metric, and its alert rules use no other', async () => {
+  const page = (name) => readFileSync(new URL(`../../docs/${name}.md`, import.meta.url), 'utf8');
+  const names = registerMetrics(await openManager({}))
+    .getMetricsAsArray()
+    .map(({ name }) => name);
+  expect(names.filter((name) => !page('telemetry').includes(`\`${name.replace('unanim_', '')}\``))).toEqual([]);
+  const { rules } = parse(/```yaml\n(.*?)```/s.exec(page('runbook'))[1]).groups[0];
+  expect(names).toEqual(expect.arrayContaining(rules.flatMap(({ expr }) => expr.match(/unanim_\w+/g))));
 });

@@ -1,7 +1,7 @@
 import { duration, h, number, svg } from './dom.js';
 
-const slotCount = 60;
-const box = { height: 150, left: 52, top: 8, bottom: 130 };
+const slotsPerMinute = 12;
+const box = { height: 156, left: 52, top: 14, bottom: 136 };
 
 /** Adds up the members' slots, newest first. */
 export function pointsOf(members) {
@@ -40,8 +40,9 @@ function plot(points, width, names, format) {
   const highest = Math.max(1, ...points.flatMap((point) => keys.map((key) => point[key] ?? 0)));
   const power = 10 ** Math.floor(Math.log10(highest));
   const max = [1, 2, 3, 4, 6, 8, 10].find((step) => step * power >= highest) * power;
+  const minutes = Math.max(1, Math.ceil((points.length - 1) / slotsPerMinute));
   const right = width - 6;
-  const x = (back) => (right - ((right - box.left) * back) / slotCount).toFixed(1);
+  const x = (back) => (right - ((right - box.left) * back) / (minutes * slotsPerMinute)).toFixed(1);
   const y = (value) => (box.bottom - ((box.bottom - box.top) * value) / max).toFixed(1);
   const style = (at) => (at === 0 ? 'first' : 'second');
   const now = (key) => `${names[key]}: ${points[0]?.[key] === undefined ? 'none now' : format(points[0][key])}`;
@@ -50,13 +51,10 @@ function plot(points, width, names, format) {
     svg('line', { class: 'grid', x1: box.left, x2: right, y1: y(value), y2: y(value) }),
     svg('text', { x: box.left - 6, y: y(value), dy: 4, 'text-anchor': 'end' }, format(value)),
   ]);
-  const times = [0, 1, 2, 3, 4, 5].map((minutes) => {
-    const anchor = { 0: 'end', 5: 'start' }[minutes] ?? 'middle';
-    return svg(
-      'text',
-      { x: x(minutes * 12), y: box.height - 4, 'text-anchor': anchor },
-      minutes ? `−${minutes} min` : 'now',
-    );
+  const times = Array.from({ length: minutes + 1 }, (_, ago) => {
+    const anchor = { 0: 'end', [minutes]: 'start' }[ago] ?? 'middle';
+    const place = { x: x(ago * slotsPerMinute), y: box.height - 4, 'text-anchor': anchor };
+    return svg('text', place, ago === 0 ? 'now' : `${ago} min ago`);
   });
   const lines = keys.flatMap((key, at) => {
     const steps = points.map(({ [key]: value }, back) => {
@@ -69,7 +67,7 @@ function plot(points, width, names, format) {
       latest !== undefined && svg('circle', { class: `dot ${style(at)}`, cx: x(0), cy: y(latest), r: 3 }),
     ];
   });
-  const label = `The last five minutes. ${keys.map(now).join('. ')}.`;
+  const label = keys.map(now).join('. ');
   return [
     h(
       'p',

@@ -188,7 +188,7 @@ export function detail(id, { listing, cluster }) {
   ];
 }
 
-function listedDetail({ id, state, ageMs, decision, why, advice, branches, outcomes }, listing) {
+function listedDetail({ id, state, ageMs, decision, reason, why, advice, branches, outcomes }, listing) {
   const waiters = listing.waiters
     .filter(({ resource, xid }) => branches.some((one) => one.resource === resource && one.xid === (xid ?? one.xid)))
     .map(({ resource, session, user, waitedMs, xid, sql }) => [
@@ -234,7 +234,7 @@ function listedDetail({ id, state, ageMs, decision, why, advice, branches, outco
       'div',
       { class: 'buttons', 'data-key': 'buttons' },
       branches.length > 0 && [button('commit', 'Commit'), button('rollback', 'Roll back')],
-      state !== 'foreign' && state !== 'recoverable' && button('forget', 'Forget'),
+      (state === 'heuristic' || reason === 'unreachable') && button('forget', 'Forget'),
     ),
   ];
 }

@@ -35,6 +35,8 @@ export class Recovery {
   readonly #session: Session;
   /** By handle, for the branches of the latest listing. So the grace is paid once for all of them. */
   #sightings = new Map<string, Sighting>();
+  /** Those that someone else has finished since the latest scan. Listing anew for each would take quadratic time. */
+  readonly #vanished = new Set<string>();
   #bootSeconds: number | undefined;
 
   constructor(wire: Wire, session: Session) {
@@ -44,6 +46,7 @@ export class Recovery {
 
   async scan(): Promise<Scan> {
     const prepared = await this.#survey();
+    this.#vanished.clear();
     // After the listing, so that a server demoted in between is not believed.
     await this.#requirePrimary();
     return { server: this.#session.server.identity, boot: String(this.#bootSeconds), prepared };
@@ -84,6 +87,7 @@ export class Recovery {
 
   /** Waits until the branch is free, ending the owner's session unless told to spare it. False if not listed. */
   async #awaitRelease(xid: string, handle: string, owner: Owner | undefined, spare: boolean): Promise<boolean> {
+    if (this.#vanished.has(handle)) return false;
     const startMs = systemClock.now();
     let killed = false;
     // An old sighting must not lead to a kill: the owner may have finished since, and be at other work.
@@ -148,7 +152,9 @@ export class Recovery {
       else if (owner && attached?.has(owner.session)) is = 'closing';
       const before = this.#sightings.get(handle);
       sightings.set(handle, before?.is === is ? before : { is, sinceMs: nowMs });
+      this.#vanished.delete(handle);
     }
+    for (const handle of this.#sightings.keys()) if (!sightings.has(handle)) this.#vanished.add(handle);
     this.#sightings = sightings;
     return prepared;
   }
