@@ -86,7 +86,8 @@ export function join<T>(
     try {
       return await coordinator.within(scope, fn);
     } catch (cause) {
-      // A nested scope around it will undo the half-done work. Otherwise only the whole transaction can.
+      // A nested scope around it has undone the half-done work, or will. Otherwise only the whole transaction can.
+      if (scope.wasUndone) throw cause;
       if (scope.parent && scope.state === 'open') scope.failed ??= { cause };
       else scope.tx.markRollback({ reason: 'rollbackOnly', why: 'An error left an inner scope', cause });
       throw cause;

@@ -144,8 +144,14 @@ export class ResourceBranch implements Branch {
 
   async commitAlone(): Promise<void> {
     this.#finished = true;
-    const answer = await call(this.#steps, this, () => this.#resource.commit(this.xid));
+    const answer: unknown = await call(this.#steps, this, () => this.#resource.commit(this.xid));
     if (answer === 'rolledBack') throw new NotWritten('its commit() answered that it rolled back');
+    // Such as `false` or 'unknown'. Taking it for a yes would commit the other branches.
+    if (answer === false || answer === 'mixed' || answer === 'unknown') {
+      throw new TypeError(
+        `commit() answered ${answer}. It must return nothing, 'committed' or 'rolledBack', or throw.`,
+      );
+    }
   }
 
   finish(verdict: Verdict): Promise<Finish> {

@@ -1,4 +1,5 @@
 // The life of one transaction: its states, its hooks and its deadline. The commit itself is in protocol.ts.
+import { setMaxListeners } from 'node:events';
 import type { Isolation } from '../config/isolation.js';
 import { HeuristicError, messageForLog, RolledBackError, TransactionStateError } from '../errors.js';
 import type { BeginOptions, ManualTransaction, Outcome, Transaction, TransactionStatus } from './api.js';
@@ -51,6 +52,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
   #ending: Promise<Error | undefined> | undefined;
   #error: RolledBackError | undefined;
   #controller: AbortController | undefined;
+  #cutShort: AbortController | undefined;
   #unlisten: (() => void) | undefined;
 
   constructor(coordinator: Coordinator, id: string, options: BeginOptions, { parent, ...origin }: Origin) {
@@ -98,6 +100,16 @@ export class RunningTransaction implements ManualTransaction, Completing {
     return this.#controller.signal;
   }
 
+  /** Unlike `signal`, it aborts only when an open transaction is ended from outside, as at its deadline. */
+  get cutShort(): AbortSignal {
+    if (!this.#cutShort) {
+      this.#cutShort = new AbortController();
+      // Each statement that waits for a connection listens, and Node.js takes more than ten for a leak.
+      setMaxListeners(0, this.#cutShort.signal);
+    }
+    return this.#cutShort.signal;
+  }
+
   /** For a transaction that is doomed. */
   get error(): RolledBackError {
     const { reason, why, cause } = this.doom as Doom;
@@ -135,9 +147,9 @@ export class RunningTransaction implements ManualTransaction, Completing {
   }
 
   async run<T>(fn: (tx: Transaction) => T | Promise<T>): Promise<T> {
-    this.admit('run work in the transaction');
+    const scope = this.#callerScope.admit('run work in the transaction');
     try {
-      return await this.#coordinator.within(this.root, fn);
+      return await this.#coordinator.within(scope, fn);
     } catch (cause) {
       this.markRollback({ reason: 'rollbackOnly', why: 'An error left tx.run()', cause });
       throw cause;
@@ -213,6 +225,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
     if (!this.canAbort) return false;
     if (this.isOpen) {
       this.doom = { ...doom, cause: doom.cause ?? this.doom?.cause };
+      this.#cutShort?.abort(this.error);
       void this.fail(doom).then(this.onAborted);
     } else {
       this.doom ??= doom;

@@ -20,6 +20,8 @@ export interface Slot {
   lastUsers: ReadonlySet<RunningTransaction> | undefined;
   /** Transactions that ran when their backend was replaced. Under another kind their work might commit by itself. */
   readonly pinned: Map<RunningTransaction | undefined, Backend>;
+  /** When it last gave up a backend that joined transactions, by the clock's `now()`. */
+  joinedUntil: number;
   reconfigure(settings: Partial<DatasourceSettings>): Promise<void>;
 }
 
@@ -51,7 +53,10 @@ export class PooledDatasource implements Datasource {
 
   /** Where a statement that is issued now belongs. */
   get scope(): Scope | undefined {
-    return this.kind === 'none' ? undefined : this.#coordinator.scope;
+    const { scope } = this.#coordinator;
+    if (this.kind !== 'none') return scope;
+    // Late work of a transaction that knew it under another kind must still be refused.
+    return scope && !scope.tx.isOpen && scope.tx.startedAt <= this.#slot.joinedUntil ? scope : undefined;
   }
 
   query<Row>(sql: string, params?: QueryParams): Promise<QueryResult<Row>> {

@@ -25,9 +25,9 @@ export class Lease implements User {
     this.tx = tx;
   }
 
-  /** A transaction that is rolled back frees the connections that it waits for, too. */
+  /** A deadline or a deadlock ends the wait. An ordinary rollback does not: this work is meant to outlast one. */
   get signal(): AbortSignal | undefined {
-    return this.tx?.isOpen ? this.tx.signal : undefined;
+    return this.tx?.isOpen ? this.tx.cutShort : undefined;
   }
 
   /** Borrows, runs one statement and gives back. */

@@ -28,8 +28,6 @@ export function loginOf(credentials: Credentials): Login {
 
 /** The pools of one datasource: one for each login, and a second where work outside transactions is kept apart. */
 export class Pools {
-  /** Told when a borrower has begun a wait that only a release can end. */
-  onWait: (() => void) | undefined;
   readonly #context: Context;
   readonly #supplier: (login: Login | undefined) => Supplier;
   readonly #pools = new Map<string, { readonly pool: Pool<Connection>; readonly login: Login | undefined }>();
@@ -96,7 +94,7 @@ export class Pools {
     const { clock, logger } = this.#context;
     if (this.#closed) throw new UnanimError('CLOSED', `Datasource ${JSON.stringify(name)} is closed.`);
     if (login && this.#pools.size >= maxLogins) this.#makeRoom();
-    const pool = new Pool({ name, config, ...this.#supplier(login), clock, logger, onWait: () => this.onWait?.() });
+    const pool = new Pool({ name, config, ...this.#supplier(login), clock, logger });
     this.#pools.set(key, { pool, login });
     return pool;
   }

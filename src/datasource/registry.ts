@@ -27,8 +27,6 @@ export interface RegistryOptions {
 export class Registry {
   /** Why a descriptor's datasource is not there. Looking it up throws the reason. */
   problems: readonly Problem[] = [];
-  /** Told when a borrower of any pool has begun a wait that only a release can end. */
-  onWait: (() => void) | undefined;
   /** Those that are being drained too. */
   readonly backends = new Set<Backend>();
   readonly #options: RegistryOptions;
@@ -84,7 +82,6 @@ export class Registry {
     const entry = former?.datasource.name === backend.name ? former : this.#newEntry(backend);
     entry.backend = backend;
     entry.lastUsers = undefined;
-    backend.pools.onWait = () => this.onWait?.();
     this.backends.add(backend);
     this.#name(entry);
     return entry.datasource;
@@ -180,8 +177,10 @@ export class Registry {
     return this.place(backend);
   }
 
-  async #retire({ backend, pinned }: Entry, users: Set<RunningTransaction>): Promise<void> {
+  async #retire(entry: Entry, users: Set<RunningTransaction>): Promise<void> {
     const { coordinator, context } = this.#options;
+    const { backend, pinned } = entry;
+    if (backend.config.kind !== 'none') entry.joinedUntil = context.clock.now();
     for (const tx of users) if (!pinned.has(tx)) pinned.set(tx, backend);
     for (const tx of users) {
       // A status lags behind `running` while recovery has its first try at what the transaction left.
@@ -202,6 +201,7 @@ export class Registry {
       backend,
       lastUsers: undefined,
       pinned: new Map(),
+      joinedUntil: -Infinity,
       reconfigure: (settings) =>
         this.#inTurn(async () => {
           if (slot.lastUsers)

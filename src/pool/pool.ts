@@ -37,8 +37,6 @@ export interface PoolOptions<C extends Poolable> {
   readonly source: ConnectionSource<C>;
   readonly clock: Clock;
   readonly logger: Logger;
-  /** A borrower has begun a wait that only a release can end. */
-  readonly onWait?: (() => void) | undefined;
 }
 
 /**
@@ -48,7 +46,6 @@ export interface PoolOptions<C extends Poolable> {
 export class Pool<C extends Poolable> {
   readonly #name: string;
   readonly #clock: Clock;
-  readonly #onWait: (() => void) | undefined;
   readonly #supply: Supply<C>;
   readonly #stock: Stock<C>;
   readonly #upkeep: Upkeep<C>;
@@ -66,13 +63,12 @@ export class Pool<C extends Poolable> {
   #drained: Promise<void> | undefined;
   #onClosed: ((closed: Promise<void>) => void) | undefined;
 
-  constructor({ name, config, connector, source, clock, logger, onWait }: PoolOptions<C>) {
+  constructor({ name, config, connector, source, clock, logger }: PoolOptions<C>) {
     this.#name = name;
     this.#config = config;
     this.#connector = connector;
     this.#source = source;
     this.#clock = clock;
-    this.#onWait = onWait;
     this.#waiters = new Waiters({
       clock,
       limitMs: () => longestWaitMs(this.#config),
@@ -122,7 +118,6 @@ export class Pool<C extends Poolable> {
     this.#used = true;
     const connection = this.#waiters.join(borrower, trace);
     this.#balance();
-    if (this.#queued() > 0) this.#onWait?.();
     return connection;
   }
 
@@ -169,7 +164,6 @@ export class Pool<C extends Poolable> {
     this.#upkeep.stopSweeping();
     if (renews) this.flush();
     else this.#balance();
-    if (this.#waiters.size > 0 && this.#queued() > 0) this.#onWait?.();
   }
 
   stats(): PoolStats {

@@ -86,13 +86,12 @@ describe('borrowing', () => {
     expect(pool.stats()).toMatchObject({ open: 1, idle: 1, inUse: 0 });
   });
 
-  test('tells who holds and who waits, and calls onWait only for a wait that needs a release', async () => {
-    const { pool, clock, waits } = fakePool({ max: 1 });
+  test('tells who holds and who waits', async () => {
+    const { pool, clock } = fakePool({ max: 1 });
     const [holder, waiter] = [{ name: 'holder' }, { name: 'waiter' }];
     await pool.acquire(holder);
     await clock.advance(7);
     watch(pool.acquire(waiter));
-    expect(waits).toEqual([7]);
     expect(pool.contention()).toEqual({ full: true, holders: [holder], waiters: [{ borrower: waiter, sinceMs: 7 }] });
   });
 

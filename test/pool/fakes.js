@@ -138,19 +138,17 @@ export function fakePool(settings = {}, prepare = () => {}) {
   const source = new FakeSource(clock);
   prepare({ clock, source });
   const warnings = [];
-  const waits = [];
   const logger = { debug() {}, info() {}, warn: (_, message) => warnings.push(message), error() {} };
   const connectorTo = (host) =>
     new Connector({ endpoints: [{ host, port: 1 }], connectTimeoutMs: config.connectTimeoutMs, source, clock });
-  const onWait = () => waits.push(clock.now());
-  const pool = new Pool({ name: 'orders', config, connector: connectorTo('a'), source, clock, logger, onWait });
+  const pool = new Pool({ name: 'orders', config, connector: connectorTo('a'), source, clock, logger });
   const borrow = (count) => Promise.all(Array.from({ length: count }, () => pool.acquire({})));
   const leaveIdle = async (count) => {
     const connections = await borrow(count);
     for (const connection of connections) pool.release(connection);
     return connections;
   };
-  return { pool, config, clock, source, warnings, waits, connectorTo, borrow, leaveIdle };
+  return { pool, config, clock, source, warnings, connectorTo, borrow, leaveIdle };
 }
 
 /** The state of a promise, to look at without waiting for it. */

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
@@ -63,9 +64,11 @@ describe.concurrent('the descriptor watch', () => {
     const db = await database();
     const { tm, save } = await watch({ 'a-ds.xml': [classic('a', db)] }, onTestFinished);
     const tx = await running(tm, 'a', () => Promise.reject(new Error('undo')));
+    const late = await tm.transaction(() => AsyncResource.bind(() => insert(tm.datasource('a'), 3)));
     save('a-ds.xml', classic('a', db, {}, 'no-tx-datasource'));
     await until(() => tm.datasource('a').kind === 'none');
     await expect(tx.release()).rejects.toThrow('undo');
+    await expect(late()).rejects.toMatchObject({ code: 'TRANSACTION_STATE' });
     expect(await db.ids()).toEqual([]);
   });
 

@@ -70,6 +70,12 @@ describe.concurrent("a user's resource", () => {
     expect((await world.tm.recover()).inDoubt).toMatchObject([{ reason: 'lastResource' }, { reason: 'lastResource' }]);
     await world.expectIds([1]);
   });
+
+  test.for([false, 'unknown', 'mixed'])('with one phase that answers %s has not said yes', async (answer, t) => {
+    const mail = { name: 'mail', unlogged: true, commit: () => answer, rollback() {} };
+    const { tm } = await open(t, {}, { resources: [mail] });
+    await expect(tm.transaction((tx) => tx.enlist(mail))).rejects.toMatchObject({ code: 'OUTCOME_UNKNOWN' });
+  });
 });
 
 describe.concurrent('a heuristic outcome', () => {

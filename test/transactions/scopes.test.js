@@ -53,6 +53,22 @@ describe.concurrent('propagation', () => {
     await expectIds([1, 2]);
   });
 
+  test('work outside a transaction keeps its place in the pool through an ordinary rollback', async (t) => {
+    const { tm, a } = await open(t, { a: { on: 'postgres', kind: 'none', pool: { max: 1 } } });
+    const writes = [];
+    const audited = (id, end) => () => {
+      writes.push(a.insert(id).then(undefined, (error) => error));
+      return end();
+    };
+    await a.ds.withConnection(async () => {
+      await failureOf(tm.transaction(audited(1, fail)));
+      const hanging = audited(2, () => writes[1]);
+      await failureOf(tm.transaction(hanging, { timeoutMs: 1 }));
+    });
+    expect(await Promise.all(writes)).toMatchObject([{ rowCount: 1 }, { reason: 'timeout' }]);
+    expect(await a.ids()).toEqual([1]);
+  });
+
   test('two managers do not see each other', async (t) => {
     const [one, two] = await Promise.all([open(t, { a: 'postgres' }), open(t, { a: 'postgres' })]);
     await failureOf(one.tm.transaction(() => two.insert(1).then(fail)));
@@ -139,6 +155,27 @@ describe.concurrent('nested', () => {
     const enlisting = () => tm.transaction((tx) => fail(tx.enlist(memoryResource('queue'))), nested).catch(() => {});
     await expect(tm.transaction(enlisting)).rejects.toThrow('"queue" has no savepoints');
     await expectIds([]);
+  });
+
+  test('goes on when a joined scope inside it fails only after it was undone', async (t) => {
+    const { tm, insert, expectIds } = await open(t);
+    const [begun, undone] = [gate(), gate()];
+    const slow = async () => {
+      await insert(1).then(begun.open);
+      await undone.opened.then(() => insert(2));
+    };
+    const both = () => Promise.all([tm.transaction(slow), begun.opened.then(fail)]);
+    await tm.transaction(() => tm.transaction(both, nested).catch(() => insert(3).then(undone.open)));
+    await expectIds([3]);
+  });
+
+  test('takes the work of a tx.run() inside it along when it is undone', async (t) => {
+    const { tm, insert, expectIds } = await open(t);
+    const tx = tm.begin();
+    const save = (id) => tx.run(() => insert(id));
+    await tx.run(() => tm.transaction(() => save(1).then(fail), nested).catch(() => save(2)));
+    await tx.commit();
+    await expectIds([2]);
   });
 
   test('refuses late work of a scope that was undone, and drops its hooks', async (t) => {
