@@ -100,7 +100,7 @@ export class Machine {
     return {
       read: (at = 0, length = Infinity) =>
         this.#call(host, 'read', name, 0.3, () => Buffer.from(inode.cache.subarray(at, at + length))),
-      write: (bytes, at) => this.#write(host, name, inode, bytes, at),
+      write: (bytes, at) => this.#write(host, inode, bytes, at),
       truncate: (length) =>
         this.#call(host, 'truncate', name, 1, () => {
           inode.cache = Buffer.concat([inode.cache], length);
@@ -142,8 +142,9 @@ export class Machine {
     );
   }
 
-  #write(host, name, inode, bytes, at) {
+  #write(host, inode, bytes, at) {
     const { time, chance, faults, trace } = this.#world;
+    const name = trace && [...this.names].find(([, each]) => each === inode)?.[0];
     return new Promise((resolve, reject) =>
       host.io(this, 2, (fault) => {
         if (fault === 'diskFull') this.#fullUntil = time.now + faults.duration();

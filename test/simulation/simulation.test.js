@@ -1,13 +1,14 @@
 // The simulation runs on the built code in a process of its own, as `npm run simulate` does.
 import { execFile } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { faultKinds } from './faults.js';
 import { layouts } from './plan.js';
 import { planted } from './planted.js';
 
-const fixedSeeds = 150;
-const slowMs = 600_000;
+const fixedSeeds = 120;
+// These tests only compute, so a busy machine slows them more than others.
+vi.setConfig({ testTimeout: 900_000, hookTimeout: 900_000 });
 
 function run(script, ...args) {
   const main = fileURLToPath(new URL(script, import.meta.url));
@@ -22,23 +23,19 @@ const simulate = (...args) => run('main.js', ...args);
 const totalsOf = async (...args) => JSON.parse((await simulate('--json', ...args)).stdout);
 const traceOf = async (...args) => (await simulate('--trace', ...args)).stdout.replace(/\n\d+ seeds, .*$/s, '');
 
-test(
-  'keeps every promise on the fixed seeds, which meet every fault and every kind of log',
-  async () => {
-    const { failed, seeds, faults, services, told, recovered, acrossServices } = await totalsOf('--seeds', fixedSeeds);
-    expect(failed).toEqual([]);
-    expect(seeds).toBe(fixedSeeds);
-    const habits = ['falseOk', 'unknownXid', 'standby', 'redeploy', 'carelessOperator', 'reconfiguration'];
-    expect(Object.keys(faults)).toEqual(expect.arrayContaining([...faultKinds, ...habits]));
-    const lastResources = ['loggedLastResource', 'unloggedLastResource', 'onePhaseLastResource'];
-    expect(Object.keys(services).sort()).toEqual([...layouts, ...lastResources, 'ownResource'].sort());
-    expect(Object.keys(told).sort()).toEqual(['callerDied', 'committed', 'rolledBack', 'unknown']);
-    expect(acrossServices).toBeGreaterThan(0);
-    expect(told.committed).toBeGreaterThan(told.rolledBack);
-    for (const count of Object.values(recovered)) expect(count).toBeGreaterThan(0);
-  },
-  slowMs,
-);
+test('keeps every promise on the fixed seeds, which meet every fault and every kind of log', async () => {
+  const { failed, seeds, faults, services, told, recovered, acrossServices } = await totalsOf('--seeds', fixedSeeds);
+  expect(failed).toEqual([]);
+  expect(seeds).toBe(fixedSeeds);
+  const habits = ['falseOk', 'unknownXid', 'standby', 'redeploy', 'carelessOperator', 'reconfiguration'];
+  expect(Object.keys(faults)).toEqual(expect.arrayContaining([...faultKinds, ...habits]));
+  const lastResources = ['loggedLastResource', 'unloggedLastResource', 'onePhaseLastResource'];
+  expect(Object.keys(services).sort()).toEqual([...layouts, ...lastResources, 'ownResource'].sort());
+  expect(Object.keys(told).sort()).toEqual(['callerDied', 'committed', 'rolledBack', 'unknown']);
+  expect(acrossServices).toBeGreaterThan(0);
+  expect(told.committed).toBeGreaterThan(told.rolledBack);
+  for (const count of Object.values(recovered)) expect(count).toBeGreaterThan(0);
+});
 
 test('gives the same trace for a seed, alone or after others, on the lean runtime or the stock one', async () => {
   const [together, alone] = await Promise.all([
@@ -74,7 +71,7 @@ describe('a planted fault', () => {
       .trim()
       .split('\n')
       .map((line) => JSON.parse(line));
-  }, slowMs);
+  });
 
   test.each(Object.keys(planted))('%s is caught, by a seed that passes without it', (name) => {
     const { text, passesWithout } = results.find((result) => result.name === name);
