@@ -57,6 +57,10 @@ export async function doctor(settings: ManagerSettings | string): Promise<Doctor
       });
     }
   }
+  if (servers.some(({ answered }) => !answered)) {
+    const problem = 'Those of a datasource that gave no answer are not known.';
+    branchFindings.push({ severity: 'warning', problem, fix: 'Run this again once it answers.' });
+  }
   return [
     { subject: 'settings', findings: problems },
     ...servers.map(({ name, findings }) => ({ subject: `datasource ${name}`, findings })),

@@ -46,6 +46,7 @@ test('finds servers that are down, refused logins, tables that do not roll back 
       /^datasource wrong: error: .* cannot log in/,
       /^log: warning: .* holds no log yet/,
       /^log: error: .* temporary file system/,
+      /^prepared branches: warning: .* not known/,
     ),
   );
   expect(await findingsOf({ datasource: {} })).toEqual(matching(/^settings: error: .*datasources/));
