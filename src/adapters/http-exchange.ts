@@ -3,6 +3,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { headerName } from '../cluster/services/token.js';
+import type { Transaction } from '../coordinator/api.js';
 import { ConfigError, JoinRefusedError, messageOf, UnanimError } from '../errors.js';
 import type { TransactionManager } from '../manager.js';
 
@@ -17,11 +18,42 @@ export interface Exchange {
   readonly request: IncomingMessage;
   readonly response: ServerResponse;
   /** Runs the application. If that gives a promise, the commit waits for it too. */
-  run(joined: boolean): unknown;
+  run(): unknown;
+  /** The client hung up before the application ran. */
+  gone?(): void;
   refuse(status: number, json: string): void;
 }
 
 const statusOf = { missing: 400, forged: 403, expired: 409, finished: 409, unavailable: 503 };
+
+interface Arrival {
+  readonly tm: TransactionManager;
+  /** `undefined` for a request without a token. */
+  readonly tx: Transaction | undefined;
+  readonly context: AsyncResource;
+}
+
+const arrivals = new WeakMap<IncomingMessage, Arrival>();
+const joined = new WeakSet<Transaction>();
+
+/**
+ * Runs `fn` in the transaction that the request joined, and never in that of another request. Middleware that calls
+ * back from a queue or a shared socket loses the async context, or brings the context of whoever came first.
+ */
+export function reenter<T>(tm: TransactionManager, request: IncomingMessage, fn: (isJoined: boolean) => T): T {
+  const arrival = arrivals.get(request);
+  if (arrival?.tm !== tm) return fn(false);
+  const { tx, context } = arrival;
+  const { current } = tm;
+  const isAstray = tx ? current !== tx : current && joined.has(current);
+  return isAstray ? context.runInAsyncScope(fn, undefined, tx !== undefined) : fn(tx !== undefined);
+}
+
+function arrive(tm: TransactionManager, request: IncomingMessage, tx?: Transaction): void {
+  if (arrivals.get(request)?.tm === tm && !tx) return;
+  arrivals.set(request, { tm, tx, context: new AsyncResource('unanim.request') });
+  if (tx) joined.add(tx);
+}
 
 export function joiner(tm: TransactionManager, options: JoinOptions = {}): (exchange: Exchange) => void {
   if (!tm?.cluster) {
@@ -33,24 +65,31 @@ export function joiner(tm: TransactionManager, options: JoinOptions = {}): (exch
     throw new ConfigError('These options will not do.', 'Give `required` (a boolean) or `rollbackOn` (a function).');
   }
 
-  return (exchange) => {
+  const enter = (exchange: Exchange, isJoined: boolean) => {
     const { request, response } = exchange;
-    if (!required && request.headers[headerName] === undefined) return void exchange.run(false);
+    if (!required && !isJoined && request.headers[headerName] === undefined) {
+      arrive(tm, request);
+      return void exchange.run();
+    }
     let started = false;
-    const work = async () => {
+    const work = async (tx: Transaction) => {
       started = true;
-      if (response.destroyed || request.socket?.destroyed) return;
+      if (response.destroyed || request.socket?.destroyed) return exchange.gone?.();
+      arrive(tm, request, tx);
       // Listeners for the body would otherwise run outside the transaction, where statements commit by themselves.
       request.emit = AsyncResource.bind(request.emit);
-      await Promise.all([endOf(response, rollbackOn), (async () => exchange.run(true))()]);
+      await Promise.all([endOf(response, rollbackOn), (async () => exchange.run())()]);
     };
-    tm.join(request.headers, work).catch((error: unknown) => {
+    // A second join would be refused once the commit has begun, and that would then take only the work before it.
+    const joining = isJoined ? tm.transaction(work, { propagation: 'mandatory' }) : tm.join(request.headers, work);
+    joining.catch((error: unknown) => {
       // From its start on, the answer is the application's. The caller learns of a rollback when it commits.
       if (started) return;
-      const reason = error instanceof JoinRefusedError ? error.reason : 'unavailable';
+      const reason = error instanceof JoinRefusedError ? error.reason : isJoined ? 'finished' : 'unavailable';
       exchange.refuse(statusOf[reason], JSON.stringify({ code: 'JOIN_REFUSED', reason, message: messageOf(error) }));
     });
   };
+  return (exchange) => reenter(tm, exchange.request, (isJoined) => enter(exchange, isJoined));
 }
 
 export function sendRefusal(response: ServerResponse, status: number, json: string): void {

@@ -1,8 +1,7 @@
 // The entry `unanim/http`: lets a server's requests join the transactions of their callers.
-import { AsyncLocalStorage } from 'node:async_hooks';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { TransactionManager } from '../manager.js';
-import { type JoinOptions, joiner, sendRefusal } from './http-exchange.js';
+import { type JoinOptions, joiner, reenter, sendRefusal } from './http-exchange.js';
 
 export type { JoinOptions };
 
@@ -25,6 +24,7 @@ export function joinHandler<Args extends [IncomingMessage, ServerResponse, ...un
           running.then(resolve, reject);
           return running;
         },
+        gone: resolve,
         refuse(status, json) {
           sendRefusal(response, status, json);
           resolve();
@@ -67,7 +67,6 @@ interface FastifyHooks {
 /** For Fastify: `await app.register(joinPlugin(tm))`, before the routes. */
 export function joinPlugin(tm: TransactionManager, options?: JoinOptions): (app: object) => Promise<void> {
   const join = joiner(tm, options);
-  const joined = new WeakMap<FastifyRequest, ReturnType<typeof AsyncLocalStorage.snapshot>>();
   const holdCommitFor = (work: unknown) =>
     void tm.transaction(() => work, { propagation: 'mandatory' }).catch(() => {});
 
@@ -77,33 +76,35 @@ export function joinPlugin(tm: TransactionManager, options?: JoinOptions): (app:
       join({
         request: request.raw,
         response: reply.raw,
-        run(isJoined) {
-          if (isJoined) joined.set(request, AsyncLocalStorage.snapshot());
-          done();
-        },
+        run: () => void done(),
         refuse: (status, json) => reply.code(status).type('application/json').send(json),
       }),
     );
     // An error handler may answer with any status, and the work is still only half done.
     app.addHook('onError', (request, _reply, error, done) => {
-      joined.get(request)?.(() => tm.current?.status === 'active' && tm.current.setRollbackOnly(error));
+      reenter(tm, request.raw, (isJoined) => {
+        if (isJoined && tm.current?.status === 'active') tm.current.setRollbackOnly(error);
+      });
       done();
     });
     app.addHook('onRoute', (route) => {
       const { handler } = route;
       route.handler = function (request, reply) {
-        const inTransaction = joined.get(request);
-        if (!inTransaction) return handler.call(this, request, reply);
-        const run = () => {
+        return reenter(tm, request.raw, (isJoined) => {
           const result = handler.call(this, request, reply);
-          if (result instanceof Promise) holdCommitFor(result);
-          return result;
-        };
-        // A hook with a callback may have lost the context, and the handler's statements would commit by themselves.
-        return tm.current ? run() : inTransaction(run);
+          if (!isJoined || result === reply || !isThenable(result)) return result;
+          // An ORM's query is sent only when it is awaited, which Fastify would do in the context that it had.
+          const running = Promise.resolve(result);
+          holdCommitFor(running);
+          return running;
+        });
       };
     });
   };
   // Makes the hooks apply to the routes beside the plugin, and not only to those inside it.
   return Object.assign(plugin, { [Symbol.for('skip-override')]: true });
+}
+
+function isThenable(value: unknown): boolean {
+  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
 }

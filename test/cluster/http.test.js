@@ -152,6 +152,94 @@ describe.concurrent.each(Object.keys(listeners))('with %s', (kind) => {
   });
 });
 
+async function listen(listener) {
+  const server = createServer(listener).listen(0, '127.0.0.1');
+  cleanups.push(() => server.close().closeAllConnections());
+  await once(server, 'listening');
+  return (path, headers, signal) => fetch(`http://127.0.0.1:${server.address().port}${path}`, { headers, signal });
+}
+const stored = async (...ids) => (await b.ids()).filter((id) => ids.includes(id));
+
+test.concurrent('a commit between the middleware and a wrapped handler takes the work of both', async () => {
+  const options = { rollbackOn: (status) => status >= 500 };
+  const [halfway, rest] = [gate(), gate()];
+  const get = await listen(
+    express()
+      .use(joinMiddleware(b, options), async (_request, _response, next) => {
+        await b.insert(1001).then(halfway.open);
+        await rest.opened;
+        withoutContext(next);
+      })
+      .use(joinHandler(b, (_request, response) => b.insert(1002).then(() => response.end()), options)),
+  );
+  const tx = a.begin();
+  const answer = get('/', await tx.run(() => a.headers()));
+  await halfway.opened;
+  const commit = tx.commit();
+  await until(() => tx.status !== 'active');
+  rest.open();
+  await Promise.all([commit, answer]);
+  expect(await stored(1001, 1002)).toEqual([1001, 1002]);
+});
+
+test.concurrent('a handler never runs in the transaction of another request', async () => {
+  // As a limiter or a batching client does, it calls each request back from the context of the first.
+  let inFirst;
+  const shared = (next) => {
+    inFirst ??= AsyncLocalStorage.snapshot();
+    inFirst(next);
+  };
+  const fastify = Fastify();
+  await fastify.register(joinPlugin(b));
+  fastify.addHook('preHandler', (_request, _reply, done) => shared(done));
+  fastify.get('/:id', (request) => b.insert(request.params.id).then(() => 'ok'));
+  await fastify.ready();
+  const handler = (request, response) => b.insert(request.params.id).then(() => response.end());
+  const app = express()
+    .use(joinMiddleware(b), (_request, _response, next) => shared(next))
+    .get('/:id', joinHandler(b, handler));
+
+  for (const [id, listener] of [
+    [1010, fastify.routing],
+    [1020, app],
+  ]) {
+    inFirst = undefined;
+    const get = await listen(listener);
+    const first = a.begin();
+    await first.run(() => get(`/${id}`, a.headers()));
+    await a.transaction(() => get(`/${id + 1}`, a.headers()));
+    expect((await get(`/${id + 2}`)).status).toBe(200);
+    await first.rollback();
+    expect(await stored(id, id + 1, id + 2)).toEqual([id + 1, id + 2]);
+  }
+});
+
+test.concurrent('a lazy query that a Fastify handler returns runs in the transaction', async () => {
+  const app = Fastify();
+  await app.register(joinPlugin(b));
+  app.addHook('preHandler', (_request, _reply, done) => withoutContext(done));
+  // biome-ignore lint/suspicious/noThenProperty: an ORM's query is sent when it is awaited
+  app.get('/', () => ({ then: (resolve, reject) => b.insert(1030).then(() => resolve('ok'), reject) }));
+  app.get('/reply', (_request, reply) => reply.send('sent'));
+  await app.ready();
+  const get = await listen(app.routing);
+  const tx = a.begin();
+  expect(await (await tx.run(() => get('/', a.headers()))).text()).toBe('ok');
+  await tx.rollback();
+  expect(await stored(1030)).toEqual([]);
+  expect(await a.transaction(async () => (await get('/reply', a.headers())).text())).toBe('sent');
+});
+
+test.concurrent('a wrapped handler settles, and does not run, when its caller has hung up already', async () => {
+  const [hangUp, settled] = [new AbortController(), gate()];
+  const handler = joinHandler(b, () => expect.unreachable());
+  const get = await listen((request, response) => {
+    response.once('close', () => settled.open(handler(request, response)));
+    hangUp.abort();
+  });
+  await a.transaction(() => get('/', a.headers(), hangUp.signal).catch(() => settled.opened));
+});
+
 test('the middleware refuses a manager without a cluster, and a misspelt option', () => {
   expect(() => joinMiddleware({})).toThrow(/`cluster` setting/);
   expect(() => joinPlugin(b, { require: true })).toThrow(/`required`/);
