@@ -1,6 +1,14 @@
 // What may be sent to the cluster as a descriptor, and what a member does with one that arrives.
 import { parseDescriptor } from '../config/descriptor.js';
-import type { DescriptorContext } from '../config/model.js';
+import { Mistake, quote } from '../config/mistake.js';
+import type {
+  CredentialsProvider,
+  DatasourceConfig,
+  DescriptorContext,
+  DescriptorLimits,
+  DescriptorReading,
+} from '../config/model.js';
+import { madeFrom } from '../config/sameness.js';
 import { ConfigError } from '../errors.js';
 import type { Channel } from './contract.js';
 import type { Host } from './host.js';
@@ -38,8 +46,48 @@ export function takeFarmed(host: Host, channel: Channel): Promise<void> {
   const limits = config.cluster?.farming;
   if (!limits) return Promise.resolve();
   return channel.onFarm(async ({ name, text }) => {
-    const reading =
-      text === undefined ? undefined : await parseDescriptor(text, name, config.descriptorContext, limits);
+    const reading = text === undefined ? undefined : await readFarmed(name, text, config.descriptorContext, limits);
     await host.deployments.apply(`cluster:${name}`, reading);
   });
+}
+
+/** A descriptor chooses the host that gets its password, so every source of passwords here must be allowed by name. */
+export async function readFarmed(
+  name: string,
+  text: string,
+  context: DescriptorContext,
+  limits: DescriptorLimits,
+): Promise<DescriptorReading> {
+  const credentialProviders = new Proxy(
+    { ...context.credentialProviders },
+    {
+      get(providers, provider: string) {
+        if (limits.mayRead(provider)) return providers[provider];
+        const problem = `A descriptor from another machine may not use the credential provider ${quote(provider)}.`;
+        throw new Mistake(problem, 'Add that name to cluster.farming.allow on this machine, or use another.');
+      },
+    },
+  );
+  const reading = await parseDescriptor(text, name, { ...context, credentialProviders }, limits);
+  if (limits.mayRead('env.PGPASSWORD')) return reading;
+  return { ...reading, datasources: reading.datasources.map(withoutPgPassword) };
+}
+
+/** pg sends PGPASSWORD to any server that asks, if it is given no password. */
+function withoutPgPassword(config: DatasourceConfig): DatasourceConfig {
+  if (config.driver !== 'postgres' || !process.env.PGPASSWORD) return config;
+  const guarded = (login: CredentialsProvider): CredentialsProvider =>
+    madeFrom(async () => {
+      const credentials = await login();
+      if (credentials.password) return credentials;
+      throw new ConfigError(
+        `The farmed datasource ${quote(config.name)} has no password, and may not use this machine's PGPASSWORD.`,
+        'Give it a password as an expression, or add "env.PGPASSWORD" to cluster.farming.allow.',
+      );
+    }, login);
+  return {
+    ...config,
+    login: guarded(config.login),
+    recoveryLogin: config.recoveryLogin && guarded(config.recoveryLogin),
+  };
 }

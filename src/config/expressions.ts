@@ -41,14 +41,25 @@ export function refuseLiteralSecret(name: string, text: string): void {
     0,
     () => '',
   ).trim();
-  const isSecret = /pass(word\d?|phrase)|pwd|secret|token|clear-text|^key$/i.test(name);
-  const inUrl = /\/\/[^/:@]*:[^/]+@|(password|pwd)\s*=\s*(?!\{\})[^\s&;|]/i;
-  if (written && (isSecret || written.length > 16_384 || inUrl.test(written))) {
+  const isSecret = /pass(word\d?|phrase)|pwd|secret|token|clear-text|^(key|pfx)$/i.test(name);
+  if (written && (isSecret || written.length > 16_384 || holdsSecret(written))) {
     throw new Mistake(
       'A descriptor from another machine may not hold a secret.',
       'Put an expression without a default in its place, or use a credential provider.',
     );
   }
+}
+
+/** A private key, or a password in any spelling that the reader of URLs takes. */
+function holdsSecret(text: string): boolean {
+  if (/\/\/[^/:]*:[^/]+@|PRIVATE KEY-----/.test(text)) return true;
+  const decoded = (name: string) =>
+    name.replace(/%([\da-f]{2})/gi, (_, hex) => String.fromCharCode(Number(`0x${hex}`)));
+  const plain = text.replace(/[^?&;=]+=?/g, (part) =>
+    part.endsWith('=') ? decoded(part).replace(/[-_\s]/g, '') : part,
+  );
+  // A password may start with a separator, so it is empty only before the end, the next parameter or the next URL.
+  return /(password|pwd)=(?!\s*(\{\}\s*)?($|[&;|]\s*($|[\w.]+[=:])))/i.test(plain);
 }
 
 function fill(text: string, lookup: Lookup, depth: number, missing: (names: string[]) => string): string {
