@@ -10,6 +10,7 @@ import type { Coordinator } from './coordinator.js';
 import { Hooks } from './hooks.js';
 import { type Completing, type Ending, Protocol } from './protocol.js';
 import { checkResource, type OnePhaseResource, type Resource, ResourceBranch } from './resource.js';
+import { Runs } from './runs.js';
 import { Scope } from './scope.js';
 import type { Superior } from './services.js';
 import { WindUp } from './wind-up.js';
@@ -49,6 +50,7 @@ export class RunningTransaction implements ManualTransaction, Completing {
   readonly #windUp: WindUp;
   #status: TransactionStatus = 'active';
   #commitCalled = false;
+  #runs: Runs | undefined;
   #ending: Promise<Error | undefined> | undefined;
   #error: RolledBackError | undefined;
   #controller: AbortController | undefined;
@@ -148,17 +150,23 @@ export class RunningTransaction implements ManualTransaction, Completing {
 
   async run<T>(fn: (tx: Transaction) => T | Promise<T>): Promise<T> {
     const scope = this.#callerScope.admit('run work in the transaction');
+    this.#runs ??= new Runs();
+    const end = this.#runs.start(this.#coordinator.caller !== this);
     try {
       return await this.#coordinator.within(scope, fn);
     } catch (cause) {
       this.markRollback({ reason: 'rollbackOnly', why: 'An error left tx.run()', cause });
       throw cause;
+    } finally {
+      end();
     }
   }
 
   async commit(): Promise<void> {
     this.#requireManual('commit');
     if (this.#commitCalled) throw new TransactionStateError('commit', this.#status, 'commit() was called already.');
+    const runs = this.#runs?.others(this.#coordinator.caller === this);
+    if (runs) void this.holdCommitFor(runs);
     await this.complete();
   }
 

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { startChild } from '../support/child.js';
 import { newFolder } from '../support/manager.js';
 import { until } from '../support/until.js';
-import { engines, failureOf, memoryResource, otherThan, useWorld } from './support.js';
+import { engines, failureOf, gate, memoryResource, otherThan, useWorld } from './support.js';
 
 const open = useWorld({ mariadb: { settings: { log_bin: 'binlog' } } });
 const sent = (side) => side.proxy.requests.join('\n');
@@ -20,6 +20,26 @@ describe.concurrent('the work of a commit', () => {
     await expectIds([1, 2, 3]);
     expect(inUse()).toBe(0);
   });
+
+  test.for(['outside', 'inside another'])(
+    'a commit from %s run waits for a run that was not awaited',
+    async (from, t) => {
+      const { tm, postgres, mariadb, expectIds } = await open(t);
+      const tx = tm.begin();
+      const [halfway, goOn] = [gate(), gate()];
+      const run = tx.run(async () => {
+        await postgres.insert(1);
+        halfway.open();
+        await goOn.opened;
+        await mariadb.insert(1);
+      });
+      await halfway.opened;
+      const commit = from === 'outside' ? tx.commit() : tx.run(() => tx.commit());
+      goOn.open();
+      await Promise.all([run, commit]);
+      await expectIds([1]);
+    },
+  );
 
   test('a single writer commits in one phase, and a reader is neither prepared nor logged', async (t) => {
     const watched = { on: 'postgres', proxy: true };
