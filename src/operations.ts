@@ -2,7 +2,7 @@
 export { type ConfigReport, type DatasourceReport, inspectConfig } from './config/inspect.js';
 export type { ListedTransaction, Listing, Operator, Resolution, TransactionDetail } from './operator/api.js';
 export { type DoctorCheck, doctor } from './operator/doctor.js';
-export type { LiveOperator, MemberView } from './operator/live.js';
-export { type MetricsOptions, registerMetrics } from './operator/metrics.js';
+export type { LiveOperator } from './operator/live.js';
+export { registerMetrics } from './operator/metrics.js';
 export { openOperator, openRecoveryManager, operatorOf } from './operator/operator.js';
 export { decisionTableSchemas } from './operator/schema.js';
