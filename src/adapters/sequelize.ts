@@ -2,6 +2,7 @@
 import type { ConnectionOptions } from 'mysql2';
 import type { CustomTypesConfig } from 'pg';
 import type { Datasource } from '../datasource/api.js';
+import { isUnused } from './checkout/isolation.js';
 import { sourceOf } from './checkout/source.js';
 
 interface Connection {
@@ -64,7 +65,7 @@ export function attachSequelize<Instance extends { getDialect(): string; readonl
     learned = true;
   };
 
-  manager.getConnection = async () => {
+  const connect = async () => {
     opener ??= dialect === 'postgres' ? postgres() : mysql();
     const connection = await (await opener)();
     try {
@@ -74,6 +75,11 @@ export function attachSequelize<Instance extends { getDialect(): string; readonl
       throw error;
     }
     return connection;
+  };
+  manager.getConnection = async () => {
+    const { scope } = source;
+    if (!learned && scope && isUnused(source, scope)) (await source.coordinator.outside(connect)).release();
+    return connect();
   };
   manager.releaseConnection = (connection) => connection.release();
   manager.destroyConnection = async (connection) =>

@@ -119,6 +119,14 @@ describe.each(Object.entries({ kysely, drizzle, knex, typeorm, sequelize }))('%s
     expect(await committed()).toEqual([range(3), range(4, 0)]);
   });
 
+  test("takes the isolation level of an ORM's very first transaction too", async () => {
+    for (const kind of kinds) {
+      const fresh = await open(tm.datasource(kind));
+      await tm.transaction(() => fresh.transaction((own) => own.insert(1), true));
+    }
+    expect(await committed()).toEqual([[1], [1]]);
+  });
+
   test('runs its migrations once', async () => {
     const folder = newFolder();
     await onBoth((db) => db.migrate(folder));
@@ -160,6 +168,26 @@ describe.each(Object.entries({ kysely, drizzle, knex, typeorm, sequelize }))('%s
       await expect(own).rejects.toThrow();
     }
     expect(await committed()).toEqual([[], []]);
+  });
+
+  test("lets no statement of the ORM's transaction go to a transaction of ours that began inside it", async () => {
+    const work = () =>
+      onBoth(async (db) => {
+        const own = db.transaction(async (trx) => {
+          await trx.insert(8);
+          await tm.transaction(() => db.insert(1), { propagation: 'requiresNew' });
+          await tm.transaction(() => trx.insert(9), { propagation: 'requiresNew' });
+          fail();
+        });
+        const error = await own.catch((error) => error);
+        expect(await committed()).not.toContainEqual([1, 9]);
+        expect(`${error} ${error.cause}`).toMatch(/began outside this one/);
+      });
+    for (const start of [work, () => tm.transaction(work)]) {
+      await start();
+      expect(await committed()).toEqual([[1], [1]]);
+      await Promise.all(kinds.map((kind) => pair[kind].query('delete from entries')));
+    }
   });
 
   if (name !== 'sequelize') {

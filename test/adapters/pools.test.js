@@ -302,16 +302,15 @@ describe('as on the driver', () => {
     expect(await pair.mariadb.ids()).toEqual([]);
   });
 
-  test("rejects the COMMIT of an ORM's transaction in which PostgreSQL refused a statement", async () => {
-    const work = async () => {
-      await tm.datasource('mariadb').query(insert(1));
+  test("rejects the COMMIT of an ORM's transaction in which PostgreSQL refused a statement, and undoes it", async () => {
+    await tm.transaction(async () => {
       const client = await asPgPool(tm.datasource('postgres')).connect();
-      await client.query('begin');
+      for (const sql of [insert(1), 'begin', insert(9)]) await client.query(sql);
       await client.query('select 1 / 0').catch(() => {});
       await expect(client.query('commit')).rejects.toThrow(/division by zero/);
-    };
-    await expect(tm.transaction(work)).rejects.toMatchObject(rolledBack(/statement failed/));
-    expect(await pair.mariadb.ids()).toEqual([]);
+      await client.query(insert(2));
+    });
+    expect(await pair.postgres.ids()).toEqual([1, 2]);
   });
 
   test('hears notifications on a client outside a transaction, and warns of a listener that is never called', async () => {

@@ -1,10 +1,10 @@
 import { newDatabase, openManager } from '../support/manager.js';
 
-/** A manager over a new database on each server. `settings` go to both datasources. */
-export async function openPair(servers, settings = {}, finished = undefined) {
+/** A manager over a new database on each server. `settings` go to both datasources, and `general` to the manager. */
+export async function openPair(servers, settings = {}, finished = undefined, general = {}) {
   const [postgres, mariadb] = await Promise.all([newDatabase(servers.postgres), newDatabase(servers.mariadb)]);
   const datasources = { postgres: { url: postgres.url, ...settings }, mariadb: { url: mariadb.url, ...settings } };
-  const tm = await openManager({ datasources, timeoutMs: 60_000 }, finished);
+  const tm = await openManager({ datasources, timeoutMs: 60_000, ...general }, finished);
   return { tm, postgres, mariadb };
 }
 

@@ -1,5 +1,6 @@
 // Decides where each statement on an ORM's connection object runs.
 import type { Isolation } from '../../config/isolation.js';
+import type { Timer } from '../../coordinator/clock.js';
 import type { Scope } from '../../coordinator/scope.js';
 import type { RunningTransaction } from '../../coordinator/transaction.js';
 import type { Work } from '../../datasource/context.js';
@@ -8,11 +9,13 @@ import type { Opened } from '../../datasource/enlistment.js';
 import type { Lease } from '../../datasource/lease.js';
 import { TransactionStateError, UnanimError } from '../../errors.js';
 import { type Control, readControl } from './control.js';
-import { requireIsolation, type Vendor } from './isolation.js';
+import { isUnused, requireIsolation, type Vendor } from './isolation.js';
 import { Part } from './part.js';
 import { leftOpen, type Reading } from './reading.js';
 
 const maxHeld = 100_000;
+/** Knex sends this on the first connection that it takes. */
+const versionProbe = 'select version();';
 
 export interface Statement<T> {
   readonly sql: string;
@@ -37,12 +40,16 @@ export class Checkout {
   readonly #vendor: Vendor;
   /** Where it was checked out. A statement that has lost its async context belongs there. */
   readonly #home: Scope | undefined;
-  readonly #parts = new Map<RunningTransaction, Part>();
   readonly #readings = new Map<Reading, string>();
+  /** From the ORM's BEGIN to its COMMIT or ROLLBACK, even if our transaction ends first. */
+  #part: Part | undefined;
   /** What was issued while a BEGIN waits for its turn. */
   #held: (() => void)[] | undefined;
   #lease: Lease | undefined;
   #leaseUsed = false;
+  #runningOnLease = 0;
+  /** Whether the ORM has a real transaction on the lease, once the statements that were issued have run. */
+  #begunOutside = false;
   /** MySQL keeps SET TRANSACTION for the next transaction, which must not be another borrower's. */
   #traitsPending = false;
   #released = false;
@@ -71,7 +78,7 @@ export class Checkout {
 
   /** The server's id for the session that a statement would run on now, once there is one. */
   get sessionId(): number | undefined {
-    const scope = this.#scope;
+    const scope = this.#begunOutside ? undefined : this.#scopeFor(this.#datasource.scope);
     return (scope ? this.#datasource.branchOf(scope.tx) : this.#lease)?.connection?.sessionId;
   }
 
@@ -80,7 +87,7 @@ export class Checkout {
       const why = 'its connection was released. Take another from the pool.';
       return Promise.reject(new TransactionStateError('run a statement', 'noTransaction', why));
     }
-    const scope = this.#scope;
+    const { scope } = this.#datasource;
     const held = this.#held;
     if (!held) return this.#route(scope, statement);
     if (held.length >= maxHeld) {
@@ -100,29 +107,29 @@ export class Checkout {
       if (reading.outlivesRelease && !destroy) reading.readAhead();
       else abandon(this.#datasource, reading, sql, this.#home?.tx);
     }
-    for (const part of this.#parts.values()) part.abandon();
+    this.#part?.abandon();
     const lease = this.#lease;
     if (destroy) lease?.connection?.destroy();
     else if (this.#traitsPending) lease?.run(async (connection) => connection.destroy()).catch(() => {});
     void lease?.end();
   }
 
-  get #scope(): Scope | undefined {
-    const current = this.#datasource.scope;
-    if (current) return current;
-    for (const part of this.#parts.values()) if (part.state !== 'over') return part.scope;
-    return this.#home;
+  #scopeFor(current: Scope | undefined): Scope | undefined {
+    return current ?? this.#part?.scope ?? this.#home;
   }
 
-  #route<T>(scope: Scope | undefined, statement: Statement<T>): Promise<T> {
+  #route<T>(current: Scope | undefined, statement: Statement<T>): Promise<T> {
     try {
       const { sql, reading, answer } = statement;
       const control = answer && readControl(sql);
-      const ends = control?.verb === 'COMMIT' || control?.verb === 'ROLLBACK';
-      if (!scope || (ends && !this.#parts.has(scope.tx) && this.#lease?.connection?.state.match(/open|failed/))) {
-        return this.#track(statement, this.#onLease(statement, control));
-      }
+      // An ORM may end its transaction from wherever it likes, such as a timer.
+      if (current && !isEnd(control)) this.#refuseIfClaimed(current.tx);
+      const scope = this.#scopeFor(current);
+      if (!scope || this.#begunOutside) return this.#track(statement, this.#onLease(statement, control));
       this.#dropUnusedLease();
+      if (sql === versionProbe && !reading && isUnused(this.#datasource, scope)) {
+        return this.#datasource.execute(undefined, sql, workOf(statement, false));
+      }
       if (answer && control && !('name' in control))
         return this.#steer(scope, control).then(() => answer(control.verb));
       const running = this.#execute(scope, sql, workOf(statement, false), control);
@@ -132,12 +139,30 @@ export class Checkout {
     }
   }
 
+  /** Whichever of two transactions the statement ran in, it would survive the rollback of the other. */
+  #refuseIfClaimed(tx: RunningTransaction): void {
+    if (!this.#begunOutside && (this.#part?.scope.tx ?? tx) === tx) return;
+    throw new TransactionStateError(
+      `run a statement on ${JSON.stringify(this.#datasource.name)}`,
+      tx.status,
+      "its connection is in an ORM's transaction that began outside this one. " +
+        "End that first, begin it inside, or use the ORM's main object here.",
+    );
+  }
+
   #onLease<T>(statement: Statement<T>, control: Control | undefined): Promise<T> {
     const lease = this.#lease ?? this.#datasource.lease();
     this.#lease = lease;
     this.#leaseUsed = true;
     if (control) this.#traitsPending = control.verb === 'SET';
-    return this.#datasource.execute(undefined, statement.sql, workOf(statement, true), lease);
+    if (control?.verb === 'BEGIN' || isEnd(control)) this.#begunOutside = control?.verb === 'BEGIN';
+    this.#runningOnLease++;
+    return this.#datasource.execute(undefined, statement.sql, workOf(statement, true), lease).finally(() => {
+      // The server knows of more ways to begin and to end than `readControl` does.
+      const { connection } = lease;
+      if (--this.#runningOnLease > 0 || !connection || connection.broken) return;
+      this.#begunOutside = connection.state !== 'idle';
+    });
   }
 
   /** Otherwise the transaction might wait for the very connection that is held here. */
@@ -148,8 +173,7 @@ export class Checkout {
   }
 
   #execute<T>(scope: Scope, sql: string, work: Work<T>, control?: Control): Promise<T> {
-    const part = this.#parts.get(scope.tx);
-    return part?.state === 'open' ? part.run(scope, sql, work, control) : this.#datasource.execute(scope, sql, work);
+    return this.#part ? this.#part.run(scope, sql, work, control) : this.#datasource.execute(scope, sql, work);
   }
 
   #track<T>({ reading, sql }: Statement<T>, running: Promise<T>): Promise<T> {
@@ -161,27 +185,24 @@ export class Checkout {
   async #steer(scope: Scope, control: Control): Promise<void> {
     if (control.verb === 'BEGIN') return this.#begin(scope, control.isolation);
     if (control.verb === 'SET') return this.#isolate(scope, control.isolation);
-    // An ORM may end its transaction from wherever it likes, such as a timer.
-    const part = this.#parts.get(scope.tx) ?? [...this.#parts.values()].find(({ state }) => state !== 'over');
-    if (part?.state === 'open' && control.verb === 'COMMIT') return part.commit();
-    if (control.verb === 'COMMIT') (part?.scope ?? scope).admit("commit the ORM's transaction");
-    else if (part && part.state !== 'over') return part.rollback();
+    const part = this.#part;
+    this.#part = undefined;
+    if (part) return control.verb === 'COMMIT' ? part.commit() : part.rollback();
+    if (control.verb === 'COMMIT') scope.admit("commit the ORM's transaction");
   }
 
   async #begin(caller: Scope, isolation: Isolation | undefined): Promise<void> {
     const action = "begin the ORM's transaction";
     const scope = caller.admit(action);
-    const earlier = this.#parts.get(scope.tx);
-    if (earlier?.state === 'open') {
+    if (this.#part) {
       throw new TransactionStateError(action, scope.tx.status, 'this connection has one open. Use a savepoint.');
     }
-    for (const [tx, { state }] of this.#parts) if (state === 'over') this.#parts.delete(tx);
     const part = new Part(this.#datasource, scope);
-    this.#parts.set(scope.tx, part);
+    this.#part = part;
     const turn = part.awaitTurn();
     const isolate = () =>
       this.#isolate(scope, isolation).catch(async (error: unknown) => {
-        if (part.state === 'open') await part.rollback();
+        if (this.#part === part) await this.#steer(scope, { verb: 'ROLLBACK' });
         throw error;
       });
     if (!turn) return isolate();
@@ -206,6 +227,10 @@ export class Checkout {
   }
 }
 
+function isEnd(control: Control | undefined): boolean {
+  return control?.verb === 'COMMIT' || control?.verb === 'ROLLBACK';
+}
+
 function workOf<T>(statement: Statement<T>, own: boolean): Work<T> {
   return (connection) => connection.runNative((native) => statement.send(native, own));
 }
@@ -223,7 +248,18 @@ function watch<T>(
   const opened: Opened = { makeWay: () => reading.readAhead(), abandon: () => abandon(datasource, reading, sql, tx) };
   branch.opened ??= new Set();
   branch.opened.add(opened);
-  return running.finally(() => branch.opened?.delete(opened));
+  const { clock, stepTimeoutMs } = datasource.backend.context;
+  let timer: Timer | undefined;
+  reading.onDropping = () => {
+    const why =
+      `A stream on ${JSON.stringify(branch.name)} was not read to its end, and the server was still sending the rest ` +
+      `after ${stepTimeoutMs} ms. Give its query a LIMIT`;
+    timer = clock.after(stepTimeoutMs, () => tx.abort({ reason: 'timeout', why }));
+  };
+  return running.finally(() => {
+    timer?.cancel();
+    branch.opened?.delete(opened);
+  });
 }
 
 function abandon(datasource: PooledDatasource, reading: Reading, sql: string, tx: RunningTransaction | undefined) {

@@ -1,5 +1,7 @@
 import { type Isolation, isolations, parseIsolation } from '../../config/isolation.js';
+import type { Scope } from '../../coordinator/scope.js';
 import type { Work } from '../../datasource/context.js';
+import type { PooledDatasource } from '../../datasource/datasource.js';
 import type { Enlistment } from '../../datasource/enlistment.js';
 import { TransactionStateError } from '../../errors.js';
 
@@ -11,6 +13,14 @@ export interface Vendor {
 }
 
 const exceeds = (one: Isolation, other: Isolation) => isolations.indexOf(one) > isolations.indexOf(other);
+
+/**
+ * Whether the transaction has yet to use the datasource. What an ORM asks the server about itself at its first checkout
+ * then runs outside, or the ORM's first transaction could not choose a level as every later one can.
+ */
+export function isUnused(datasource: PooledDatasource, { tx }: Scope): boolean {
+  return tx.isOpen && !datasource.branchOf(tx);
+}
 
 /** A savepoint has no isolation level of its own. The ORM gets at least the one it asked for, or an error. */
 export async function requireIsolation(

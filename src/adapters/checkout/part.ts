@@ -15,8 +15,6 @@ const maxMarks = 1000;
 export class Part implements Opened {
   readonly scope: Scope;
   readonly branch: Enlistment;
-  /** After `committing`, a ROLLBACK still finds the savepoint if the COMMIT failed. */
-  state: 'open' | 'committing' | 'over' = 'open';
   readonly #datasource: PooledDatasource;
   #name: string | undefined;
   #isSet = false;
@@ -55,22 +53,15 @@ export class Part implements Opened {
     return this.#issue(scope, sql, (connection) => (this.#isSet ? work(connection) : Promise.reject(this.#failure)));
   }
 
+  /** As on a server, a COMMIT that fails rolls back. Knex and Sequelize send no ROLLBACK after one. */
   async commit(): Promise<void> {
-    this.state = 'committing';
     this.branch.opened?.delete(this);
-    this.scope.admit("commit the ORM's transaction");
-    const name = this.#name;
-    if (name !== undefined) {
-      // Releasing it would also release the savepoints that others have set since.
-      const alone = this.#look() === 0;
-      await this.#issue(this.scope, 'RELEASE SAVEPOINT', async (connection) => {
-        if (!this.#isSet) throw this.#failure;
-        if (connection.state !== 'open') {
-          const why = 'one of its statements failed, so it can only roll back.';
-          throw new TransactionStateError("commit the ORM's transaction", this.scope.tx.status, why);
-        }
-        if (alone) await connection.savepoint('release', name);
-      });
+    try {
+      this.scope.admit("commit the ORM's transaction");
+      if (this.#name !== undefined) await this.#release(this.#name);
+    } catch (error) {
+      await this.rollback();
+      throw error;
     }
     this.#end();
   }
@@ -96,7 +87,7 @@ export class Part implements Opened {
   /** The ORM did not end it, so nobody knows whether its work is whole. */
   abandon(): void {
     const { scope } = this;
-    if (this.state === 'open' && !scope.wasUndone) {
+    if (!scope.wasUndone) {
       const why = `An ORM's transaction on ${JSON.stringify(this.branch.name)} was left open`;
       scope.tx.markRollback({ reason: 'rollbackOnly', why });
     }
@@ -104,9 +95,22 @@ export class Part implements Opened {
   }
 
   #end(): void {
-    this.state = 'over';
     this.branch.opened?.delete(this);
     Floor.of(this.branch).leave(this);
+  }
+
+  #release(name: string): Promise<void> {
+    const { tx } = this.scope;
+    // Releasing it would also release the savepoints that others have set since.
+    const alone = this.#look() === 0;
+    return this.#issue(this.scope, 'RELEASE SAVEPOINT', async (connection) => {
+      if (!this.#isSet) throw this.#failure;
+      if (connection.state !== 'open') {
+        const why = 'one of its statements failed, so it can only roll back.';
+        throw new TransactionStateError("commit the ORM's transaction", tx.status, why);
+      }
+      if (alone) await connection.savepoint('release', name);
+    });
   }
 
   /** Not before the first statement, so that the isolation level which follows BEGIN can still be given. */

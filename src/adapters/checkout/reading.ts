@@ -9,6 +9,8 @@ export interface Reading {
   readonly endsByItself: boolean;
   /** Whether the driver lets it be read after its connection was released. */
   readonly outlivesRelease: boolean;
+  /** Called once, if the server cannot be told to stop and so rows begin to be dropped as they come. */
+  onDropping?: (() => void) | undefined;
   /** Frees the connection by reading the rest into memory. */
   readAhead(): void;
   /** Frees the connection by dropping the rest. A reader that goes on gets `error`. */

@@ -6,6 +6,7 @@ import { maxRowsAhead, type Reading, tooFarAhead } from '../checkout/reading.js'
 export class Flow implements Reading {
   readonly outlivesRelease = true;
   stream: Readable | undefined;
+  onDropping: (() => void) | undefined;
   #native: Connection | undefined;
   #paused = false;
   /** Once set, the connection is not held back any more. */
@@ -47,7 +48,12 @@ export class Flow implements Reading {
 
   push(row: unknown): boolean {
     const { stream } = this;
-    if (!stream || stream.destroyed || this.#closedBy) return false;
+    if (!stream) return false;
+    if (stream.destroyed || this.#closedBy) {
+      if (!this.#done) this.onDropping?.();
+      this.onDropping = undefined;
+      return false;
+    }
     if (!stream.push(row)) this.pause();
     if (this.#unchecked && stream.readableLength > maxRowsAhead) this.close(tooFarAhead());
     return true;
