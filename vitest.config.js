@@ -5,7 +5,7 @@ export default defineConfig({
     include: ['test/**/*.test.js'],
     globalSetup: ['test/support/build.js'],
     pool: 'forks',
-    maxWorkers: 2,
+    maxWorkers: 3,
     // No test measures time. These limits only end one that hangs.
     testTimeout: 120_000,
     hookTimeout: 180_000,

@@ -55,7 +55,8 @@ describe.concurrent.each(['table', 'file'])('with %s logs', (kind) => {
       recovery: { intervalMs: 100, graceMs: 1000 },
       // Nothing may end by itself, however slow the machine.
       stepTimeoutMs: 150_000,
-      cluster: clusterSettings(nats, kind, name),
+      // A call to a killed member lasts until it is suspected.
+      cluster: { ...clusterSettings(nats, kind, name), heartbeatMs: 1000, suspectAfterMs: 12_000 },
     };
     service.child = startChild(new URL(`../../examples/services/${name}.js`, import.meta.url), {
       env: { SETTINGS: JSON.stringify(settings), PORT: service.port, BILLING_URL: `http://127.0.0.1:${billing.port}` },
