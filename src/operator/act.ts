@@ -6,7 +6,8 @@ import type { Parts } from '../parts.js';
 import { Gate } from '../resolver/gate.js';
 import { Pass } from '../resolver/pass.js';
 import type { RecoveryReport } from '../resolver/report.js';
-import type { ActOptions } from './api.js';
+import type { Survey } from '../resolver/survey.js';
+import type { ActOptions, Resolution } from './api.js';
 
 const maxLengths = { who: 200, why: 1000 } as const;
 const maxIdLength = 400;
@@ -26,6 +27,7 @@ export function checkActOptions(options: ActOptions): void {
     if (typeof text === 'string' && text.trim() !== '' && text.length <= max) continue;
     throw new UnanimError('INVALID', `Say ${name}, in 1 to ${max} characters. It is kept in the log.`);
   }
+  if (typeof (options.force ?? false) !== 'boolean') throw new UnanimError('INVALID', 'Give force as true or false.');
 }
 
 export function record(
@@ -52,6 +54,19 @@ export function withRecordsOf<T>(parts: Parts, id: string, work: () => Promise<T
 /** For use inside `withRecordsOf`. Recovery does the finishing, so an operator's verdict gets all of its safeguards. */
 export async function finishAlone({ resolver: { world } }: Parts, id: string, dryRun = false): Promise<RecoveryReport> {
   return (await new Pass(world, new Gate(world), { only: id, dryRun }, () => false).run(true)).report;
+}
+
+/** The prepared branches of a transaction that recovery does not count, because their datasource has `recover: false`. */
+export function passedOver({ cases, scans }: Survey, id: string): Resolution['unfinished'] {
+  const counted = new Set(cases.get(id)?.found.map(({ branch }) => branch.xid));
+  return scans.flatMap(({ recoverable: { name: resource }, scan, onlyOwner }) => {
+    const why =
+      `It has a prepared branch on ${JSON.stringify(resource)}, which has recover: false. ` +
+      'Run this with settings that do not.';
+    return scan.prepared
+      .filter(({ xid }) => onlyOwner && parseXid(xid)?.transactionId === id && !counted.has(xid))
+      .map(({ xid }) => ({ resource, xid, why }));
+  });
 }
 
 export function needsForce(problem: string): UnanimError {

@@ -57,6 +57,16 @@ export async function doctor(settings: ManagerSettings | string): Promise<Doctor
       });
     }
   }
+  for (const { name, prepared } of servers) {
+    if (prepared === 0 || config.datasources.find((each) => each.name === name)?.recover) continue;
+    branchFindings.push({
+      severity: 'warning',
+      problem:
+        `Datasource ${JSON.stringify(name)} lists ${count(prepared, 'prepared branch', 'es')}, and has ` +
+        'recover: false, so the commands pass over it.',
+      fix: 'See them with "unanim list" and settings that do not have it.',
+    });
+  }
   if (servers.some(({ answered }) => !answered)) {
     const problem = 'Those of a datasource that gave no answer are not known.';
     branchFindings.push({ severity: 'warning', problem, fix: 'Run this again once it answers.' });

@@ -3,7 +3,7 @@ import { UnanimError } from '../errors.js';
 import type { Parts } from '../parts.js';
 import { outcomeOf } from '../resolver/outcomes.js';
 import { survey } from '../resolver/survey.js';
-import { checkActOptions, finishAlone, needsForce, record, subjectOf, withRecordsOf } from './act.js';
+import { checkActOptions, finishAlone, needsForce, passedOver, record, subjectOf, withRecordsOf } from './act.js';
 import type { ActOptions } from './api.js';
 import { notFound } from './listing.js';
 
@@ -12,6 +12,8 @@ export async function forget(parts: Parts, given: string, options: ActOptions): 
   checkActOptions(options);
   await withRecordsOf(parts, id, async () => {
     const seen = await survey(parts.resolver.world, true);
+    const [skipped] = passedOver(seen, id);
+    if (skipped) throw new UnanimError('REFUSED', skipped.why);
     const { listed, found = [] } = seen.cases.get(id) ?? {};
     const isForeign = seen.foreign.some(({ branch }) => subjectOf(branch.xid) === id);
     if (!listed && found.length === 0 && !isForeign) throw notFound(id, seen.unreachable);
@@ -26,9 +28,17 @@ export async function forget(parts: Parts, given: string, options: ActOptions): 
     const { store, decision } = listed;
     const { verdict } = decision;
     // A list shows a disagreement before any pass has stored it.
-    const heuristic = decision.heuristic ?? (await finishAlone(parts, id, true)).heuristic[0]?.branches;
+    const foreseen = decision.heuristic ? undefined : await finishAlone(parts, id, true);
+    const heuristic = decision.heuristic ?? foreseen?.heuristic[0]?.branches;
 
     if (!heuristic) {
+      // Recovery has a reason to keep it, such as a commit that a restart of MariaDB may turn back into a branch.
+      if (!foreseen?.inDoubt.length) {
+        throw new UnanimError(
+          'REFUSED',
+          'It is neither heuristic nor in doubt, so there is nothing to forget. Recovery drops its decision once that is safe.',
+        );
+      }
       if (!options.force) {
         throw needsForce(
           'It is not heuristic. Recovery drops its decision once every branch is known to be finished. ' +

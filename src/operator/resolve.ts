@@ -16,12 +16,18 @@ import { outcomeOf } from '../resolver/outcomes.js';
 import type { RecoveredBranch } from '../resolver/report.js';
 import { type Found, type Held, type Survey, survey } from '../resolver/survey.js';
 import { Verdicts } from '../resolver/verdict.js';
-import { checkActOptions, finishAlone, needsForce, record, subjectOf, withRecordsOf } from './act.js';
+import { checkActOptions, finishAlone, needsForce, passedOver, record, subjectOf, withRecordsOf } from './act.js';
 import type { ActOptions, Resolution } from './api.js';
 import { notFound } from './listing.js';
 
 /** Without a decision nothing says which other branches the transaction had. */
 const unnamed: BranchResult = { resource: '(any other branch)', outcome: 'unknown' };
+
+/**
+ * Under a resource's own name, an outcome other than the verdict says that the resource gave that answer. Recovery
+ * would then leave its branch prepared, and `forget` would tell it to discard the branch.
+ */
+const unasked = (resource: string) => `${resource} (not asked)`;
 
 interface Request {
   readonly parts: Parts;
@@ -42,9 +48,13 @@ export async function resolve(parts: Parts, given: string, verdict: Verdict, opt
     const own = seen.cases.get(id);
     const found =
       own?.found ?? seen.foreign.filter(({ branch }) => (parseXid(branch.xid)?.transactionId ?? branch.xid) === id);
-    if (!own && found.length === 0) throw notFound(id, seen.unreachable);
+    const skipped = passedOver(seen, id);
+    if (!own && found.length === 0)
+      throw skipped[0] ? new UnanimError('REFUSED', skipped[0].why) : notFound(id, seen.unreachable);
     const request = { parts, id, verdict, options, seen, found };
-    return own ? resolveOwn(request) : resolveForeign(request);
+    const resolution = await (own ? resolveOwn(request) : resolveForeign(request));
+    const others = resolution.unfinished.filter(({ xid }) => !skipped.some((each) => each.xid === xid));
+    return { ...resolution, unfinished: [...others, ...skipped] };
   });
 }
 
@@ -145,7 +155,7 @@ async function overrule({ parts, id, verdict, seen, found }: Request, { store, d
     if (!branches.has(branch.xid))
       branches.set(branch.xid, { resource: recoverable.name, xid: branch.xid, server: scan.server });
   }
-  const heuristic = [...branches.values()].map(({ resource, xid, server }): BranchResult => {
+  const heuristic = [...branches.values()].map(({ resource, xid, server, remote }): BranchResult => {
     if (found.some(({ branch }) => branch.xid === xid)) return { resource, outcome: outcomeOf(verdict) };
     const isGone =
       server !== undefined &&
@@ -153,10 +163,16 @@ async function overrule({ parts, id, verdict, seen, found }: Request, { store, d
         ({ recoverable, scan, onlyOwner }) => recoverable.name === resource && scan.server === server && !onlyOwner,
       );
     const earlier = decision.heuristic?.find((each) => each.resource === resource)?.outcome;
+    const hasAnswered =
+      earlier !== undefined && decision.verdict !== 'pending' && earlier !== outcomeOf(decision.verdict);
+    const wasAsked = seen.scans.some(({ recoverable }) => recoverable.name === resource);
+    if (server === undefined && !remote && !wasAsked && !hasAnswered)
+      return { resource: unasked(resource), outcome: 'unknown' };
     return { resource, outcome: earlier ?? (isGone && decision.verdict === 'commit' ? 'committed' : 'unknown') };
   });
   const others = decision.heuristic ?? othersOf(parts, { store, decision });
-  heuristic.push(...others.filter((other) => !heuristic.some(({ resource }) => resource === other.resource)));
+  const named = [...branches.values()].flatMap(({ resource }) => [resource, unasked(resource)]);
+  heuristic.push(...others.filter(({ resource }) => !named.includes(resource)));
 
   const next = {
     ...decision,

@@ -1,7 +1,7 @@
 import { chownSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { openOperator, operatorOf } from '../../src/operations.js';
+import { doctor, openOperator, operatorOf } from '../../src/operations.js';
 import { newFolder, openManager, useServers } from '../support/manager.js';
 import { startProxy } from '../support/proxy.js';
 import { until } from '../support/until.js';
@@ -178,7 +178,8 @@ test('a foreign branch is touched only by force, and its name stays text', async
   expect(ids.toSorted()).toEqual(["'a','b',7", "it's; drop table entries"]);
   for (const id of ids) {
     await expect(operator.resolve(id, 'abort', act)).rejects.toMatchObject(refusal('FORCE_NEEDED', /another product/));
-    await expect(operator.resolve(id, 'commit', { ...forced, why: ' ' })).rejects.toMatchObject(refusal('INVALID'));
+    for (const wrong of [{ why: ' ' }, { force: 'false' }])
+      await expect(operator.resolve(id, 'commit', { ...forced, ...wrong })).rejects.toMatchObject(refusal('INVALID'));
     await until(async () => (await operator.resolve(id, 'commit', forced)).finished.length === 1);
   }
   expect(await scene.state()).toEqual(both(1));
@@ -227,6 +228,66 @@ test('an unlogged last resource whose answer was lost leaves the verdict to an o
   ]);
   await operator.forget(id, act);
   expect([await scene.mariadb.ids(), (await operator.list()).transactions]).toEqual([[1], []]);
+});
+
+test('a forced verdict reaches a resource that the command does not know, which is never told to forget it', async () => {
+  const scene = await newScene(servers, { log: 'postgres' });
+  const held = new Set();
+  const calls = [];
+  const end = (call) => (xid) => void (held.delete(xid) && calls.push(call));
+  const queue = {
+    name: 'queue',
+    prepare: (xid) => void held.add(xid),
+    commit: end('commit'),
+    rollback: end('rollback'),
+    forget: end('forget'),
+    recover: () => [...held],
+  };
+  const mail = { name: 'mail', unlogged: true, commit: () => Promise.reject(new Error('lost')), rollback() {} };
+  const tm = await scene.open({ resources: [queue, mail] });
+  const lose = () => tm.transaction((tx) => tx.enlist(queue) && tx.enlist(mail)).catch((error) => error.transactionId);
+  const command = await scene.operator();
+
+  const recovered = await lose();
+  await command.resolve(recovered, 'commit', forced);
+  await tm.recover();
+  expect(calls).toEqual(['commit']);
+  await command.forget(recovered, act);
+
+  const forgotten = await lose();
+  await command.resolve(forgotten, 'abort', forced);
+  await command.resolve(forgotten, 'commit', forced);
+  await operatorOf(tm).forget(forgotten, act);
+  expect(calls).toEqual(['commit', 'commit']);
+});
+
+test('a branch on a datasource with recover: false keeps its decision, and is not called finished', async () => {
+  const scene = await newScene(servers);
+  const { decided, undecided } = await scene.strand();
+  const datasources = { postgres: scene.postgres.url, mariadb: { url: scene.mariadb.url, recover: false } };
+  const operator = await scene.operator({ datasources });
+  const passedOver = [{ resource: 'mariadb', why: expect.stringContaining('recover: false') }];
+
+  await expect(operator.forget(decided, forced)).rejects.toMatchObject(refusal('REFUSED', /recover: false/));
+  expect((await operator.resolve(decided, 'commit', act)).unfinished).toMatchObject(passedOver);
+  expect(await operator.resolve(undecided, 'abort', act)).toMatchObject({ finished: [{}], unfinished: passedOver });
+  await expect(operator.resolve(undecided, 'abort', act)).rejects.toMatchObject(refusal('REFUSED', /recover: false/));
+  expect((await doctor({ ...scene.settings, datasources })).at(-1).findings).toContainEqual(
+    expect.objectContaining({ problem: expect.stringMatching(/2 prepared branches.*recover: false/) }),
+  );
+  await (await scene.operator()).recover();
+  expect(await scene.state()).toEqual(both(1));
+});
+
+test('forgetting twice does not drop a decision whose servers all answer', async () => {
+  const scene = await newScene(servers);
+  const { undecided } = await scene.strand();
+  const operator = await scene.operator();
+  await operator.resolve(undecided, 'commit', forced);
+  await operator.forget(undecided, forced);
+  // It is kept because MariaDB's OK to that commit may have been false.
+  await expect(operator.forget(undecided, forced)).rejects.toMatchObject(refusal('REFUSED', /nothing to forget/));
+  expect((await operator.resolve(undecided, 'commit', act)).forced).toBe(false);
 });
 
 test("root may read another user's log folder, and may not write to it", async () => {
