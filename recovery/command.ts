@@ -21,7 +21,7 @@ export interface CommonOptions {
   readonly json?: boolean;
 }
 
-export function configOption(): Option {
+function configOption(): Option {
   return new Option('-c, --config <file>', 'the settings (default: unanim.config.json or unanim.config.yaml)');
 }
 

@@ -2,7 +2,7 @@
 // The `unanim` command. Each file in commands/ adds its own to the program.
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
-import { type CommonOptions, exitCodes, fail } from './command.js';
+import { type CommonOptions, exitCodes, fail, print, warn } from './command.js';
 import { addConfigCommand } from './commands/config.js';
 import { addDoctorCommand } from './commands/doctor.js';
 import { addListCommands } from './commands/list.js';
@@ -14,11 +14,15 @@ import { addSetupCommands } from './commands/setup.js';
 const manifest = new URL('../../package.json', import.meta.url);
 const { version } = JSON.parse(readFileSync(manifest, 'utf8')) as { version: string };
 
+/** Someone may try `--token=…` or `--password=…`, and a service's output is kept. */
+const withoutValue = (message: string) => message.replace(/(unknown option '[^=]*=).*'/s, "$1…'").trimEnd();
+
 let options: CommonOptions = {};
 const program = new Command('unanim')
   .description('Operator commands of the unanim transaction manager')
   .version(version)
   .showHelpAfterError()
+  .configureOutput({ outputError: (message) => warn(withoutValue(message)) })
   .exitOverride()
   .hook('preAction', (_, command) => {
     options = command.opts();
@@ -42,6 +46,10 @@ for (const stream of [process.stdout, process.stderr]) {
 try {
   await program.parseAsync();
 } catch (error) {
-  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? exitCodes.ok : exitCodes.usage;
-  else fail(options, error);
+  if (!(error instanceof CommanderError)) fail(options, error);
+  else if (error.exitCode !== 0) {
+    process.exitCode = exitCodes.usage;
+    const usage = { code: 'USAGE', message: withoutValue(error.message) };
+    if (process.argv.includes('--json')) print({ json: true }, { error: usage }, () => []);
+  }
 }

@@ -1,22 +1,21 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import { type ConfigReport, type DatasourceReport, inspectConfig } from '../../src/operations.js';
-import { type CommonOptions, configOption, exitCodes, settingsFile } from '../command.js';
+import { addCommand, type CommonOptions, exitCodes, settingsFile } from '../command.js';
 import { plural, printable } from '../terminal.js';
 
 type Properties = Record<string, string>;
 
 export function addConfigCommand(program: Command): void {
-  program
-    .command('config')
-    .description('show what a file is understood to say, without connecting to anything')
+  addCommand(program, 'config', 'show what a file is understood to say, without connecting to anything', {
+    [exitCodes.ok]: 'no error was found, though there may be warnings',
+    [exitCodes.failed]: 'an error was found',
+  })
     .argument('[file]', 'a settings file, a descriptor, or a folder of descriptors (default: the settings)')
-    .addOption(configOption())
-    .option('--json', 'print JSON')
     .option('-D, --property <name=value>', 'give a value to an expression; may be repeated', addProperty)
     .action(async (file: string | undefined, options: CommonOptions & { property?: Properties }) => {
       const report = await inspectConfig(file ?? settingsFile(options), { properties: options.property ?? {} });
-      const text = options.json ? JSON.stringify(report, null, 2) : lines(report).map(printable).join('\n');
-      process.stdout.write(`${text}\n`);
+      const text = options.json ? JSON.stringify(report, null, 2).split('\n') : lines(report);
+      process.stdout.write(`${text.map(printable).join('\n')}\n`);
       if (report.problems.some(({ severity }) => severity === 'error')) process.exitCode = exitCodes.failed;
     });
 }

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import type { Command } from 'commander';
+import { type Command, InvalidArgumentError } from 'commander';
 import { ConfigError, type Logger } from '../../src/index.js';
 import { addCommand, type CommonOptions, exitCodes, settingsFile, wholeNumber } from '../command.js';
 import { serve } from '../service.js';
@@ -19,7 +19,7 @@ export function addServeCommand(program: Command): void {
   addCommand(program, 'serve', 'run recovery as a service, with a console, metrics and health routes', {
     [exitCodes.ok]: 'stopped by SIGTERM or SIGINT',
   })
-    .option('--host <address>', 'the address to listen on', '127.0.0.1')
+    .option('--host <address>', 'the address to listen on', address, '127.0.0.1')
     .option('--port <number>', 'the port; 0 takes a free one', wholeNumber(0, 65_535), 7411)
     .option('--token-file <file>', "the console's token (default: $UNANIM_TOKEN, or a new one in a private file)")
     .option('--allow-host <name>', 'a host name that it is reached by; may be repeated', (name, all?: string[]) => [
@@ -27,6 +27,12 @@ export function addServeCommand(program: Command): void {
       name,
     ])
     .action(run);
+}
+
+/** Node.js takes an empty one, as an unset variable gives, for every address of the machine. */
+function address(text: string): string {
+  if (text.trim() !== '') return text;
+  throw new InvalidArgumentError('Give an address, such as 127.0.0.1, or 0.0.0.0 for all.');
 }
 
 async function run(options: ServeOptions): Promise<void> {

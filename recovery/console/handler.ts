@@ -37,17 +37,19 @@ export function createConsole(
     const [path = ''] = ((request as { originalUrl?: string }).originalUrl ?? request.url ?? '').split('?', 1);
     const [parent, name = ''] = path.split('/').slice(-2);
     const { method } = request;
-    if (parent === 'api' && name !== '') {
+    const read = routes.GET.get(name);
+    const act = routes.POST.get(name);
+    // The page itself may be mounted at /api/unanim or /assets/unanim.
+    if (parent === 'api' && name !== '' && (read || act || request.headers.authorization?.startsWith('Bearer '))) {
       guard.checkToken(request);
-      const read = routes.GET.get(name);
-      const act = routes.POST.get(name);
       if (!read && !act) throw new UnanimError('NOT_FOUND', 'There is no such route.');
       if (method !== (read ? 'GET' : 'POST')) throw new UnanimError('WRONG_METHOD', `Use ${read ? 'GET' : 'POST'}.`);
       const answer = await (read?.() ?? act?.(await readJson(request), request.socket.remoteAddress ?? 'a socket'));
       return sendJson(response, 200, answer ?? {});
     }
     if (method !== 'GET' && method !== 'HEAD') throw new UnanimError('WRONG_METHOD', 'Use GET.');
-    if (name !== '' && parent !== 'assets') return send(response, 307, 'text/plain', '', { location: `./${name}/` });
+    const isFile = parent === 'assets' && name.includes('.');
+    if (name !== '' && !isFile) return send(response, 307, 'text/plain', '', { location: `./${name}/` });
     if (name !== '' && !assets.includes(name)) throw new UnanimError('NOT_FOUND', 'There is no such file.');
     const file = name || 'index.html';
     send(response, 200, types[extname(file)] ?? '', await readFile(join(folder, file), 'utf8'));

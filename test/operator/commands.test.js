@@ -112,3 +112,20 @@ test('init writes settings that can be read, and never over others', async () =>
   expect((await unanim(['init'], { cwd })).code).toBe(4);
   expect(readFileSync(json.file, 'utf8')).toBe('# mine');
 });
+
+test('wrong usage is JSON where that was asked for, repeats no value of an unknown option, and opens no port', async () => {
+  const options = { cwd: newFolder(), timeout: 30_000 };
+  const name = 'a\u009b\u200fb.json';
+  writeFileSync(join(options.cwd, 'unanim.config.json'), '{}');
+  const [json, token, host, config] = await Promise.all([
+    unanim(['resolve', 'x', '--json'], options),
+    unanim(['serve', '--token=a-secret-of-some-length'], options),
+    unanim(['serve', '--host', '', '--port', '70000'], options),
+    unanim(['config', name, '--json'], options),
+  ]);
+  expect([json.code, json.json?.error]).toEqual([2, { code: 'USAGE', message: expect.stringContaining('--commit') }]);
+  expect([token.code, token.stderr]).toEqual([2, expect.not.stringContaining('a-secret')]);
+  expect([host.code, host.stderr]).toEqual([2, expect.stringMatching(/^error: option '--host/)]);
+  expect(config.json.problems[0].file).toContain(name);
+  expect(config.stdout).not.toMatch(/[\u009b\u200f]/);
+});

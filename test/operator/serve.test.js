@@ -83,6 +83,7 @@ test('a mounted console wants its token, its own host and origin, and a small JS
   }
   expect(tm.stats().recovery.passes).toBe(passes);
   expect((await ask(`${origin}/api/recover`, post)).status).toBe(200);
-  expect((await ask(`${origin}/admin/tm`)).headers.location).toBe('./tm/');
+  for (const parent of ['admin', 'api', 'assets'])
+    expect((await ask(`${origin}/${parent}/tm`)).headers.location).toBe('./tm/');
   expect((await ask(`${origin}/admin/tm/`)).headers['content-security-policy']).toContain("default-src 'none'");
 });

@@ -176,11 +176,19 @@ const facts = (pairs) =>
 const part = (title, content) =>
   h('div', { 'data-key': title }, h('h3', {}, title), h('div', { class: 'scroll' }, content));
 
+const seesAll = (listing, cluster) =>
+  listing?.unreachable.length === 0 &&
+  listing.total === listing.transactions.length &&
+  cluster?.members.every(({ status }) => status && status.running.length >= status.transactions.active);
+
 export function detail(id, { listing, cluster }) {
   const listed = listing?.transactions.find((each) => each.id === id);
   const live = runningOf(cluster?.members ?? []).find((each) => each.id === id);
   if (listed && !(live && listed.state === 'underWay')) return listedDetail(listed, listing);
-  if (!live) return [facts({ Id: code(id) }), quiet('It has ended.')];
+  if (!live) {
+    const words = seesAll(listing, cluster) ? 'It has ended.' : 'It has ended, or is among those that are not shown.';
+    return [facts({ Id: code(id) }), quiet(words)];
+  }
   const rows = live.branches.map(({ resource, xid, statements }) => [xid, resource, code(xid), String(statements)]);
   return [
     facts({ Id: code(id), Name: live.name, Status: live.status, Age: duration(live.ageMs), Member: live.member }),
