@@ -82,6 +82,25 @@ describe.each(Object.entries({ kysely, drizzle, knex, typeorm, sequelize }))('%s
     expect(await committed()).toEqual([range(3), range(3)]);
   });
 
+  test("keeps nothing of a task that goes on while the ORM's transaction rolls back", async () => {
+    await tm.transaction(() =>
+      onBoth(async (db) => {
+        let task;
+        const goOn = async (own) => {
+          for (const id of range(6, 10)) await own.insert(id);
+        };
+        const work = (own) => {
+          task = goOn(own);
+          return Promise.all([task, own.insert(9).then(fail)]);
+        };
+        await expect(db.transaction(work)).rejects.toThrow('on purpose');
+        await expect(task).rejects.toThrow();
+        await db.insert(1);
+      }),
+    );
+    expect(await committed()).toEqual([[1], [1]]);
+  });
+
   test("takes the ORM's transactions side by side, and one inside another", async () => {
     const { postgres, mariadb } = orm;
     await tm.transaction(async () => {

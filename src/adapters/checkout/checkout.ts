@@ -43,6 +43,8 @@ export class Checkout {
   readonly #readings = new Map<Reading, string>();
   /** From the ORM's BEGIN to its COMMIT or ROLLBACK, even if our transaction ends first. */
   #part: Part | undefined;
+  /** How many of the ORM's ROLLBACKs have not been answered. */
+  #undoing = 0;
   /** What was issued while a BEGIN waits for its turn. */
   #held: (() => void)[] | undefined;
   #lease: Lease | undefined;
@@ -173,7 +175,11 @@ export class Checkout {
   }
 
   #execute<T>(scope: Scope, sql: string, work: Work<T>, control?: Control): Promise<T> {
-    return this.#part ? this.#part.run(scope, sql, work, control) : this.#datasource.execute(scope, sql, work);
+    if (this.#part) return this.#part.run(scope, sql, work, control);
+    if (this.#undoing === 0) return this.#datasource.execute(scope, sql, work);
+    // Most likely a task beside the one that failed, as under Promise.all. Its statement would survive the rollback.
+    const why = "the ORM's transaction on its connection is being rolled back. Await the ROLLBACK first.";
+    throw new TransactionStateError('run a statement', scope.tx.status, why);
   }
 
   #track<T>({ reading, sql }: Statement<T>, running: Promise<T>): Promise<T> {
@@ -187,8 +193,14 @@ export class Checkout {
     if (control.verb === 'SET') return this.#isolate(scope, control.isolation);
     const part = this.#part;
     this.#part = undefined;
-    if (part) return control.verb === 'COMMIT' ? part.commit() : part.rollback();
-    if (control.verb === 'COMMIT') scope.admit("commit the ORM's transaction");
+    if (control.verb === 'COMMIT') {
+      if (part) await part.commit();
+      else scope.admit("commit the ORM's transaction");
+    } else if (part) {
+      this.#undoing++;
+      await part.rollback();
+      this.#undoing--;
+    }
   }
 
   async #begin(caller: Scope, isolation: Isolation | undefined): Promise<void> {
