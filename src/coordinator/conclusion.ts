@@ -4,6 +4,11 @@ import type { Ending } from './protocol.js';
 import type { Recovery } from './services.js';
 import type { RunningTransaction } from './transaction.js';
 
+/** There is nothing to tell the caller, and nothing for recovery. */
+export function isCleanCommit({ escaped }: RunningTransaction, { decided, leftover, heuristic }: Ending): boolean {
+  return decided === 'commit' && !leftover && !heuristic && escaped === undefined;
+}
+
 /** Gives recovery a first try at what is left. `undefined` stands for a commit. */
 export async function errorOf(tx: RunningTransaction, ending: Ending, recovery: Recovery): Promise<Error | undefined> {
   const { decided, leftover } = ending;

@@ -7,7 +7,7 @@
 //    Recovery may have fenced the transaction first; then the write fails and everything is rolled back.
 // 5. The prepared branches are finished side by side. Whatever is left goes to recovery.
 import { type BranchResult, messageForLog, type RollbackReason } from '../errors.js';
-import type { Branch, Doom } from './branch.js';
+import type { Branch, DecisionHome, Doom } from './branch.js';
 import { type Decided, decideElsewhere, decideIn, doomOf, lostAnswer, type Unknown } from './decide.js';
 import { type Decision, type LoggedBranch, NotWritten } from './decision-log.js';
 import type { Phase } from './events.js';
@@ -34,6 +34,9 @@ export interface Ending {
 
 const committed: Ending = { decided: 'commit' };
 
+// Async context makes each promise cost about a microsecond, and more on a cold cache. So a commit awaits only what
+// is not at hand, and these methods pass a promise on rather than wrap it.
+
 export class Protocol {
   readonly #tx: Completing;
   readonly #services: Services;
@@ -48,18 +51,15 @@ export class Protocol {
     this.#open = tx.branches;
   }
 
-  async commit(): Promise<Ending> {
+  commit(): Promise<Ending> {
     const tx = this.#tx;
     const [only] = tx.branches;
-    if (!tx.superior && !only) return committed;
+    if (!tx.superior && !only) return Promise.resolve(committed);
     if (!tx.superior && tx.branches.length === 1 && only?.commitsAlone) return this.#commitInOnePhase(only);
 
-    const writers = await this.#findWriters();
-    if (this.#doom) return this.rollBack(this.#doom);
-    if (!tx.superior && writers.length <= 1 && writers[0]?.commitsAlone !== false) {
-      return this.#commitInOnePhase(writers[0]);
-    }
-    return this.#commitInTwoPhases(writers);
+    const wrote = tx.branches.map((branch) => this.#mayHaveWritten(branch));
+    if (wrote.every((answer) => typeof answer === 'boolean')) return this.#commitWriters(wrote);
+    return Promise.all(wrote).then((answers) => this.#commitWriters(answers));
   }
 
   async rollBack(doom: Doom, decided?: Decided): Promise<Ending> {
@@ -80,15 +80,18 @@ export class Protocol {
     return this.#tx.doom ?? this.#refusal;
   }
 
-  async #findWriters(): Promise<Branch[]> {
-    const { branches } = this.#tx;
-    const wrote = await Promise.all(
-      branches.map((branch) => {
-        const answer = branch.mayHaveWritten();
-        return typeof answer === 'boolean' ? answer : answer.catch((error) => this.#refuse(branch, error));
-      }),
-    );
-    return branches.filter((_, index) => wrote[index]);
+  #mayHaveWritten(branch: Branch): boolean | Promise<boolean> {
+    const answer = branch.mayHaveWritten();
+    return typeof answer === 'boolean' ? answer : answer.catch((error) => this.#refuse(branch, error));
+  }
+
+  #commitWriters(wrote: readonly boolean[]): Promise<Ending> {
+    if (this.#doom) return this.rollBack(this.#doom);
+    const writers = this.#tx.branches.filter((_, index) => wrote[index]);
+    if (!this.#tx.superior && writers.length <= 1 && writers[0]?.commitsAlone !== false) {
+      return this.#commitInOnePhase(writers[0]);
+    }
+    return this.#commitInTwoPhases(writers);
   }
 
   async #commitInOnePhase(writer: Branch | undefined): Promise<Ending> {
@@ -110,16 +113,18 @@ export class Protocol {
     const tx = this.#tx;
     const { log } = this.#services;
     const last = this.#chooseLastResource(writers);
-    let home = log as Awaited<ReturnType<Branch['home']>>;
+    let home: DecisionHome;
     try {
       if (log.failure) throw log.failure;
-      if (last?.carriesDecision) home = await last.home();
+      const own = last?.carriesDecision ? last.home() : log;
+      home = own instanceof Promise ? await own : own;
     } catch (cause) {
       return this.rollBack({ reason: 'logFailed', why: 'Its decision has nowhere to go', cause });
     }
 
     const voters = tx.doom ? [] : writers.filter((branch) => branch !== last);
-    await this.#timed('prepare', undefined, Promise.all(voters.map((branch) => this.#prepare(branch))));
+    const votes = voters.map((branch) => this.#prepare(branch));
+    await this.#timed<unknown>('prepare', undefined, (votes.length === 1 && votes[0]) || Promise.all(votes));
     if (this.#doom) return this.rollBack(this.#doom);
     if (this.#prepared.size === 0 && !tx.superior) return this.#commitInOnePhase(last);
 

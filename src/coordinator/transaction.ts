@@ -5,7 +5,7 @@ import { HeuristicError, messageForLog, RolledBackError, TransactionStateError }
 import type { BeginOptions, ManualTransaction, Outcome, Transaction, TransactionStatus } from './api.js';
 import type { Branch, Doom } from './branch.js';
 import type { Timer } from './clock.js';
-import { errorOf } from './conclusion.js';
+import { errorOf, isCleanCommit } from './conclusion.js';
 import type { Coordinator } from './coordinator.js';
 import { Hooks } from './hooks.js';
 import { type Completing, type Ending, Protocol } from './protocol.js';
@@ -273,16 +273,17 @@ export class RunningTransaction implements ManualTransaction, Completing {
 
   #end(how: (protocol: Protocol) => Promise<Ending>): Promise<Error | undefined> {
     const coordinator = this.#coordinator;
-    this.#ending = coordinator.outside(async () => this.#conclude(await how(new Protocol(this, coordinator))));
+    this.#ending = coordinator.outside(() => this.#conclude(how));
     return this.#ending;
   }
 
-  async #conclude(ending: Ending): Promise<Error | undefined> {
+  async #conclude(how: (protocol: Protocol) => Promise<Ending>): Promise<Error | undefined> {
     const coordinator = this.#coordinator;
+    const ending = await how(new Protocol(this, coordinator));
     this.#reaper.cancel();
     this.#unlisten?.();
     coordinator.handOver(this);
-    const error = await errorOf(this, ending, coordinator.recovery);
+    const error = isCleanCommit(this, ending) ? undefined : await errorOf(this, ending, coordinator.recovery);
     const outcome = !error ? 'committed' : error instanceof RolledBackError ? 'rolledBack' : 'unknown';
     this.#status = outcome;
 

@@ -60,7 +60,8 @@ export class ConnectionBranch extends Enlistment implements Branch {
   mayHaveWritten(): boolean | Promise<boolean> {
     const { connection } = this;
     if (!connection || (this.tx.readOnly && !this.canPrepare)) return false;
-    return this.#vote(connection, connection.mayHaveWritten());
+    const answer = connection.mayHaveWritten();
+    return typeof answer === 'boolean' ? answer : this.#vote(connection, answer);
   }
 
   home(): DecisionHome | Promise<DecisionHome> {

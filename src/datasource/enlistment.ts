@@ -177,7 +177,8 @@ export class Enlistment implements User, SavepointHolder {
       let result: T;
       this.busySince = context.clock.now();
       try {
-        if (isFirst) await this.#begin(connection);
+        const beginning = isFirst && this.#begin(connection);
+        if (beginning) await beginning;
         if (savepoints) {
           for (const each of savepoints) if (!each.set) await this.step(connection, setSavepoint(connection, each));
         }
@@ -230,14 +231,12 @@ export class Enlistment implements User, SavepointHolder {
     return branches.length === 1 && !parent && !superior;
   }
 
-  #begin(connection: Connection): Promise<void> {
+  #begin(connection: Connection): Promise<void> | undefined {
     const { id, readOnly } = this.tx;
     const { isolation } = this;
     this.xid = formatXid(id, this.#index, this.backend.tag, connection.sessionId);
-    return this.step(
-      connection,
-      connection.begin({ xid: this.canPrepare ? this.xid : undefined, isolation, readOnly }),
-    );
+    const beginning = connection.begin({ xid: this.canPrepare ? this.xid : undefined, isolation, readOnly });
+    return beginning && this.step(connection, beginning);
   }
 
   /** The transaction goes on only if the server undid no more than the statement. */

@@ -76,11 +76,11 @@ export interface Connection extends Poolable {
   ping(): Promise<void>;
   /** Asks the server, from outside, to stop the running statement. Resolves once the request cannot hit a later one. */
   cancel(): Promise<void>;
-  /** May hold the command back and send it with the first statement. */
-  begin(options: BeginOptions): Promise<void>;
+  /** May hold the command back and send it with the first statement. Then there is nothing to wait for. */
+  begin(options: BeginOptions): Promise<void> | undefined;
   savepoint(action: 'set' | 'release' | 'rollback', name: string): Promise<void>;
   /** False only if the transaction is known to have changed nothing, and need not prepare. */
-  mayHaveWritten(): Promise<boolean>;
+  mayHaveWritten(): boolean | Promise<boolean>;
   /** Resolves for a yes vote only, with a receipt if the server has one to give. */
   prepare(): Promise<string | undefined>;
   /** Commits in one phase, with `decision` inserted in the same transaction. See `NotCommitted`. */

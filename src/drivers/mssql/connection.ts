@@ -155,7 +155,7 @@ export class MssqlConnection implements Connection {
   }
 
   /** Only a login that may view the server's state could ask. */
-  async mayHaveWritten(): Promise<boolean> {
+  mayHaveWritten(): boolean {
     return !this.untouched;
   }
 

@@ -133,7 +133,7 @@ export class MysqlConnection implements Connection {
   }
 
   // The server has no cheap and reliable way to tell: a SELECT may write through a function.
-  async mayHaveWritten(): Promise<boolean> {
+  mayHaveWritten(): boolean {
     return !this.#work.branch?.readOnly;
   }
 

@@ -76,9 +76,9 @@ export class Wire {
   }
 
   /** Runs them in order up to the first error, in one round trip where the server can. */
-  async runAll(statements: readonly string[]): Promise<void> {
-    if (this.mariadb && statements.length > 1) await this.run(compound(statements));
-    else for (const sql of statements) await this.run(sql);
+  runAll(statements: readonly string[]): Promise<unknown> {
+    if (statements.length === 1) return this.run(statements[0] as string);
+    return this.mariadb ? this.run(compound(statements)) : this.#runEach(statements);
   }
 
   /** Rows with every value as text, whatever result formats the user chose. */
@@ -120,6 +120,10 @@ export class Wire {
       this.native.once('end', closed);
       this.native.end((error) => error && closed());
     });
+  }
+
+  async #runEach(statements: readonly string[]): Promise<void> {
+    for (const sql of statements) await this.run(sql);
   }
 
   #rows<Row>(sql: string, typeCast: (field: TypeCastField) => unknown): Promise<Row[]> {

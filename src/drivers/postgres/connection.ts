@@ -36,6 +36,8 @@ const staleCode = /^(?:0A000|26000|42(?!501)...|22...)$/;
 const inconclusiveCode = /^(?:08...|57P..|58...|XX...|40003|)$/;
 // Deferred triggers run first, so that they keep the rights of the role that the user chose.
 const restoreRole = ['SET CONSTRAINTS ALL IMMEDIATE', 'SET LOCAL role TO DEFAULT'];
+const mustPrepareSql =
+  "SELECT txid_current_if_assigned() IS NOT NULL OR current_setting('transaction_isolation') = 'serializable' AS may";
 
 export class PostgresConnection implements Connection {
   readonly session: Session;
@@ -162,7 +164,7 @@ export class PostgresConnection implements Connection {
     this.session.break(new Error('The server did not confirm the request to cancel a statement.'));
   }
 
-  async begin(options: BeginOptions): Promise<void> {
+  begin(options: BeginOptions): undefined {
     if (this.state !== 'idle') throw refusal('begin a transaction', this.state);
     this.untouched = true;
     this.#branch = new Branch(this.session, options, this.#service ? 'readCommitted' : this.#config.isolation);
@@ -175,17 +177,14 @@ export class PostgresConnection implements Connection {
     await (this.#branch ? this.#steer(this.#branch, [sql]) : this.session.ask(sql));
   }
 
-  async mayHaveWritten(): Promise<boolean> {
+  mayHaveWritten(): boolean | Promise<boolean> {
     const branch = this.#branch;
     if (branch?.state !== 'open' || branch.wrote) return true;
     if (!branch.begun) return false;
     // A serializable reader must prepare too: its commit can fail, and only then do its reads count.
     if (branch.isolation ? branch.isolation === 'serializable' : this.greeting.serializable) return true;
     if (branch.readOnly && !branch.sawSet) return false;
-    const [row] = await this.session.ask(
-      `SELECT txid_current_if_assigned() IS NOT NULL OR current_setting('transaction_isolation') = 'serializable' AS may`,
-    );
-    return row?.may !== false;
+    return this.session.ask(mustPrepareSql).then(([row]) => row?.may !== false);
   }
 
   async prepare(): Promise<string | undefined> {
