@@ -48,6 +48,7 @@ public class Bitronix {
     PoolingDataSource pool = new PoolingDataSource();
     pool.setUniqueName(scheme);
     pool.setClassName(driver);
+    pool.setMinPoolSize(size);
     pool.setMaxPoolSize(size);
     pool.setPreparedStatementCacheSize(16);
     pool.getDriverProperties().setProperty("url", String.format("jdbc:%s://%s:%d%s?user=%s&password=%s%s",

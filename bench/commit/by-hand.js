@@ -1,4 +1,4 @@
-// The contenders on the drivers' own pools, with the drivers' default settings and prepared statements.
+// The contenders on the drivers' own pools, with prepared statements.
 import { randomUUID } from 'node:crypto';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -6,7 +6,9 @@ import mysql from 'mysql2/promise';
 import pg from 'pg';
 import { anyRow, credit, debit, lookUp } from './work.js';
 
-const postgresPool = ({ urls, poolSize }) => new pg.Pool({ connectionString: urls[0], max: poolSize });
+// By default pg.Pool would close its connections while the other contenders have their turns.
+const postgresPool = ({ urls, poolSize }) =>
+  new pg.Pool({ connectionString: urls[0], max: poolSize, idleTimeoutMillis: 0 });
 const mariadbPool = ({ urls, poolSize }) => mysql.createPool({ uri: urls.at(-1), connectionLimit: poolSize });
 const debitOn = (client) => client.query({ name: 'debit', text: debit, values: [anyRow()] });
 

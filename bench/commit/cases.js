@@ -21,7 +21,11 @@ function twoDatabases(banks) {
 export const cases = {
   loopback: async ({ pair }) => ({
     title: 'Two databases, on loopback',
-    contenders: twoDatabases(pair),
+    contenders: [
+      ...twoDatabases(pair),
+      { title: 'bare, table log', program: 'bare.table', banks: pair },
+      { title: 'bare, file log', program: 'bare.folder', banks: pair },
+    ],
     clients: [1, 32],
     ratios: [
       [table, 1, 'plain', 0.75],
@@ -30,6 +34,9 @@ export const cases = {
       [folder, 32, 'serial', 1.25],
       [table, 1, 'Bitronix', 1.3],
       [table, 32, 'Bitronix', 2],
+      ...[1, 32].map((clients) => ['bare, table log', clients, 'plain']),
+      ...[1, 32].map((clients) => ['bare, file log', clients, 'serial']),
+      ['plain', 32, 'Bitronix'],
     ],
   }),
 
@@ -53,11 +60,15 @@ export const cases = {
       managed('folder', [postgres], 'unanim, PostgreSQL'),
       { title: "mysql2's pool", program: 'by-hand.mariadb', banks: [mariadb] },
       managed('folder', [mariadb], 'unanim, MariaDB'),
+      managed('table', [mariadb], 'unanim, MariaDB with the log'),
+      { title: 'bare, MariaDB', program: 'bare.mariadb', banks: [mariadb] },
     ],
     clients: [1, 32],
     ratios: [1, 32].flatMap((clients) => [
       ['unanim, PostgreSQL', clients, 'pg.Pool', 1],
       ['unanim, MariaDB', clients, "mysql2's pool", 1],
+      ['unanim, MariaDB with the log', clients, "mysql2's pool", 1],
+      ['bare, MariaDB', clients, "mysql2's pool"],
     ]),
   }),
 

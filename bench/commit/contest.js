@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { findProgram } from '../../test/support/programs.js';
+import { cpuMsOf } from './server-cpu.js';
 
 const here = (file) => fileURLToPath(new URL(file, import.meta.url));
 const jars = ['btm', 'geronimo-jta-1.2-spec', 'slf4j-api', 'slf4j-nop', 'postgresql', 'mariadb-java-client'].map(
@@ -48,16 +49,17 @@ function startWorker(title, [program, ...args]) {
 }
 
 /** Several processes of one contender share its log, its clients and its connections. */
-function startContender(contender, scratch) {
+function startContender(contender, { scratch, servers }) {
   const { title, banks, relays, processes = 1, poolSize = 32, writes = true } = contender;
   const urls = (relays ?? banks).map(({ url }) => url);
   const command = commandOf(contender, urls, poolSize / processes, mkdtempSync(join(scratch, 'log-')));
   const workers = Array.from({ length: processes }, () => startWorker(title, command));
   const tripsSoFar = () => relays && sum(relays.map(({ trips }) => trips));
+  const serverCpuMs = () => sum(Object.values(servers).map(cpuMsOf));
   return {
     ...contender,
     async run(clients, durationMs) {
-      const tripsBefore = tripsSoFar();
+      const [tripsBefore, cpuBefore] = [tripsSoFar(), serverCpuMs()];
       const parts = await Promise.all(workers.map((worker) => worker.run(clients / processes, durationMs)));
       const count = sum(parts.map((part) => part.count));
       if (writes) for (const bank of banks) bank.due += count;
@@ -65,6 +67,7 @@ function startContender(contender, scratch) {
         perSecond: sum(parts.map((part) => (1000 * part.count) / part.elapsedMs)),
         p99Ms: Math.max(...parts.map((part) => part.p99Ms)),
         cpuMs: sum(parts.map((part) => part.cpuMs)) / count,
+        serverCpuMs: (serverCpuMs() - cpuBefore) / count,
         trips: relays && (tripsSoFar() - tripsBefore) / count,
       };
     },
@@ -81,12 +84,12 @@ async function checkBalances(banks) {
 }
 
 /** Gives the samples of every round, as `samples[title][clients]`. */
-export async function contest(contenders, clientCounts, { rounds, seconds, scratch }) {
+export async function contest(contenders, clientCounts, { rounds, seconds, ...setting }) {
   const running = [];
   for (const contender of contenders) {
-    const started = startContender(contender, scratch);
+    const started = startContender(contender, setting);
     running.push(started);
-    await started.run(Math.min(32, Math.max(...clientCounts)), contender.warmUpMs ?? 3000);
+    await started.run(Math.min(32, Math.max(...clientCounts)), contender.warmUpMs ?? 6000);
   }
   const turns = clientCounts.flatMap((clients) => running.map((contender) => ({ contender, clients })));
   const samples = {};

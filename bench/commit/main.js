@@ -74,7 +74,7 @@ for (const name of new Set(options.cases)) {
   }
   const plan = await cases[name]({ pair: await banksOf(2), banksOf });
   console.log(`\n## ${plan.title}\n`);
-  results[name] = { ...plan, samples: await contest(plan.contenders, plan.clients, { ...options, scratch }) };
+  results[name] = { ...plan, samples: await contest(plan.contenders, plan.clients, { ...options, scratch, servers }) };
   console.log(`${figures(results[name])}\n\n${ratios(results[name])}\n\nThe balances are right.`);
   const relays = plan.contenders.flatMap((contender) => contender.relays ?? []);
   const total = (key) => sum(relays.map((relay) => relay[key]));

@@ -20,10 +20,20 @@ export function figures({ samples, clients }) {
       ),
       medianOf(rounds, 'p99Ms').toFixed(1),
       hundredths(medianOf(rounds, 'cpuMs')),
+      hundredths(medianOf(rounds, 'serverCpuMs')),
       ...(hasTrips ? [medianOf(rounds, 'trips').toFixed(1)] : []),
     ]),
   );
-  const head = ['Contender', 'Clients', 'A second', 'Spread', 'p99, ms', 'CPU, ms', ...(hasTrips ? ['Trips'] : [])];
+  const head = [
+    'Contender',
+    'Clients',
+    'A second',
+    'Spread',
+    'p99, ms',
+    'Own CPU, ms',
+    "Servers' CPU, ms",
+    ...(hasTrips ? ['Trips'] : []),
+  ];
   return table([head, ...rows]);
 }
 

@@ -33,12 +33,16 @@ function send(pid, signal) {
   }
 }
 
+/** The ids of a server's children, and then its own. */
+export function treeOf(pid) {
+  return [...processes().flatMap((entry) => (entry.parent === pid ? entry.pid : [])), pid];
+}
+
 /** Signals a server and its children, and returns their ids. PostgreSQL's children leave its process group. */
 export function signalTree(pid, signal) {
   // Stopped first, so that it starts no child between the listing and the signal.
   send(pid, 'SIGSTOP');
-  const children = processes().filter((entry) => entry.parent === pid);
-  const pids = [...children.map((entry) => entry.pid), pid];
+  const pids = treeOf(pid);
   for (const each of pids) send(each, signal);
   return pids;
 }

@@ -6,7 +6,7 @@ import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { killTree, signalTree } from './process-tree.js';
+import { killTree, signalTree, treeOf } from './process-tree.js';
 import { giveToServerUser, serverUser } from './programs.js';
 import { until } from './until.js';
 
@@ -49,6 +49,7 @@ export async function startServer({ name, prepare, command, ready, stopSignal = 
     dir,
     /** All that the server has printed. */
     log: () => readFileSync(logFile, 'latin1'),
+    processes: () => (running ? treeOf(running.pid) : []),
 
     /** Starts it again, on the same port and data. Does nothing if it runs. */
     async start(changes = {}) {
