@@ -33,6 +33,7 @@ function watchedDisk() {
     );
   const disk = {
     ...watch(real, Object.keys(real)),
+    gather: real.gather,
     isDead: false,
     heal() {
       disk.intercept = (_name, args, run) => run(...args);

@@ -85,6 +85,7 @@ export class Machine {
           change((names) => names.set(nameOf(to), names.get(name)).delete(name));
         }),
       remove: (path) => call('remove', path, 1, (name) => change((names) => names.delete(name))),
+      gather: () => new Promise((resolve) => void host.clock.after(0, resolve)),
       flushDir: (dir) =>
         call('flushDir', dir, 2, () => {
           this.#versions = [new Map(this.names)];

@@ -50,7 +50,7 @@ test('prints the seed of a failure, the story of its transaction, and a command 
   const { code, stdout } = await simulate('--plant', 'lostAnswerTakenForRollback', '--seeds', 1000);
   expect(code).toBe(1);
   const [, seed, text, command] = /^Seed (\d+) failed: (.*)\nReplay it with: npm run simulate -- (.*)$/m.exec(stdout);
-  expect(stdout).toMatch(/ t\d+ begins as un1\..* FAULT .* FAILED /s);
+  expect(stdout).toMatch(/ t\d+ begins as un1\..* is told .* FAILED /s);
   const replay = await simulate(...command.split(' '));
   expect(replay.code).toBe(1);
   expect(replay.stdout).toContain(`Seed ${seed} failed: ${text}\n`);

@@ -37,6 +37,8 @@ export interface Disk {
   remove(path: string): Promise<void>;
   /** Makes `create`, `rename` and `remove` durable. */
   flushDir(dir: string): Promise<void>;
+  /** Resolves once the answers that have already arrived are handled. Each may bring a decision to share a flush. */
+  gather?(): Promise<void>;
 }
 
 export function hasCode(error: unknown, ...codes: string[]): boolean {

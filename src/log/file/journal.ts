@@ -8,7 +8,7 @@ import type { Clock, Timer } from '../../coordinator/clock.js';
 import { NotWritten, type Place, placeKey, type StoredDecision } from '../../coordinator/decision-log.js';
 import { messageOf } from '../../errors.js';
 import { type Change, type Contents, isPlainAbort } from './contents.js';
-import { isDiskFull } from './disk.js';
+import { type Disk, isDiskFull } from './disk.js';
 import { untrusted } from './frames.js';
 import type { OwnerFile } from './owner-file.js';
 
@@ -18,6 +18,7 @@ const forgetDelayMs = 1000;
 export interface JournalContext {
   readonly clock: Clock;
   readonly logger: Logger;
+  readonly folder: { readonly disk: Disk };
   readonly counts: { flushes: number };
 }
 
@@ -159,9 +160,8 @@ export class Journal {
   }
 
   async #drain(): Promise<void> {
-    // Lets the callers of this same turn join the first batch.
-    await undefined;
     for (let batch = this.#next; batch; batch = this.#next) {
+      await this.#context.folder.disk.gather?.();
       this.#next = undefined;
       try {
         await this.#write(batch);

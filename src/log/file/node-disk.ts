@@ -2,6 +2,7 @@ import { constants, fstatSync, statSync } from 'node:fs';
 import { type FileHandle, mkdir, open, readdir, rename, rm } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { dirname } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { ConfigError, messageOf } from '../../errors.js';
 import { type Disk, type DiskFile, hasCode } from './disk.js';
 
@@ -38,6 +39,7 @@ export function nodeDisk(): Disk {
     rename,
     remove: (path) => rm(path, { force: true }),
     flushDir,
+    gather: () => nextTurn(),
   };
 }
 
