@@ -172,7 +172,7 @@ export class Enlistment implements User, SavepointHolder {
       if (this.#lost) throw this.#afterFailure();
       if (scope.parent && scope.wasUndone) scope.admit('run a statement');
       const isFirst = !this.connection;
-      const connection = this.connection ?? (await this.#acquire());
+      const connection = this.connection ?? this.#acquireIfReady() ?? (await this.#acquire());
       const hadFailed = this.#failure !== undefined;
       let result: T;
       this.busySince = context.clock.now();
@@ -205,6 +205,13 @@ export class Enlistment implements User, SavepointHolder {
       if (this.conflict) this.conflict.overcome = true;
       return result;
     }
+  }
+
+  #acquireIfReady(): Connection | undefined {
+    if (this.backend.newcomersWait) return undefined;
+    this.#pool = this.backend.pools.get(this.login, true);
+    this.connection = this.#pool.acquireIfReady(this);
+    return this.connection;
   }
 
   async #acquire(): Promise<Connection> {

@@ -33,7 +33,7 @@ export class Lease implements User {
   /** Borrows, runs one statement and gives back. */
   async runOnce<T>(work: Work<T>): Promise<T> {
     const { context, config } = this.#backend;
-    const connection = await this.#pool.acquire(this);
+    const connection = this.#pool.acquireIfReady(this) ?? (await this.#pool.acquire(this));
     this.connection = connection;
     this.busySince = context.clock.now();
     let result: T;

@@ -102,23 +102,27 @@ export class Pool<C extends Poolable> {
 
   acquire(borrower: Borrower): Promise<C> {
     if (this.#state !== 'open') return Promise.reject(this.#closedError());
+    const ready = this.acquireIfReady(borrower);
+    if (ready) return Promise.resolve(ready);
     const config = this.#config;
-    const trace = config.leakWarningMs > 0 ? traceBorrow() : undefined;
-    const member = this.#waiters.size === 0 ? this.#supply.next : undefined;
-    if (member) {
-      const nowMs = this.#clock.now();
-      if (!member.isSpent(config, nowMs) && !member.needsCheck(config, nowMs)) {
-        this.#lend(member, borrower, trace, nowMs);
-        return this.#stock.take(member.connection);
-      }
-    }
     if (this.#queued() >= config.maxWaiters) {
       return Promise.reject(this.#timeout(`The line is at pool.maxWaiters, ${config.maxWaiters}. ${this.#advice()}`));
     }
     this.#used = true;
-    const connection = this.#waiters.join(borrower, trace);
+    const connection = this.#waiters.join(borrower, this.#trace());
     this.#balance();
     return connection;
+  }
+
+  /** Lends one only if that takes no wait. */
+  acquireIfReady(borrower: Borrower): C | undefined {
+    const member = this.#state === 'open' && this.#waiters.size === 0 ? this.#supply.next : undefined;
+    if (!member) return undefined;
+    const nowMs = this.#clock.now();
+    if (member.isSpent(this.#config, nowMs) || member.needsCheck(this.#config, nowMs)) return undefined;
+    this.#lend(member, borrower, this.#trace(), nowMs);
+    this.#stock.take(member.connection);
+    return member.connection;
   }
 
   /** Does nothing for a connection that is not on loan, such as one that `close` has cut. */
@@ -231,7 +235,7 @@ export class Pool<C extends Poolable> {
       if (member.isSpent(config, nowMs) || this.#hasSurplus()) supply.retire(member);
       else if (this.#waiters.size === 0) break;
       else if (!member.needsCheck(config, nowMs)) {
-        void this.#stock.take(member.connection);
+        this.#stock.take(member.connection);
         this.#handOver(member, nowMs);
       } else if (this.#waiters.size > this.#upkeep.checksForWaiters + this.#failedFast)
         this.#upkeep.check(member, true);
@@ -282,6 +286,10 @@ export class Pool<C extends Poolable> {
     if (this.#stock.isIdle(member.connection)) this.#supply.cut(member);
     this.#upkeep.afterFailure(member);
     this.#balance();
+  }
+
+  #trace(): Error | undefined {
+    return this.#config.leakWarningMs > 0 ? traceBorrow() : undefined;
   }
 
   #hasSurplus(): boolean {

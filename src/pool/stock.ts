@@ -94,13 +94,13 @@ export class Stock<T> {
     await [...this.#pool._factoryCreateOperations].at(-1);
   }
 
-  /** `item` must be idle. It is on loan when this returns; the promise is only for passing on. */
-  take(item: T): Promise<T> {
+  /** `item` must be idle. It is on loan when this returns. */
+  take(item: T): void {
     if (this.next !== item) {
       const index = this.#idle.findIndex((held) => held.obj === item);
       this.#idle.push(...this.#idle.splice(index, 1));
     }
-    return this.#pool.acquire();
+    void this.#pool.acquire();
   }
 
   putBack(item: T): void {
@@ -115,7 +115,7 @@ export class Stock<T> {
 
   /** Passes over one that is made but has not arrived yet. */
   remove(item: T): void {
-    if (this.isIdle(item)) void this.take(item);
+    if (this.isIdle(item)) this.take(item);
     if (this.#pool.isBorrowedResource(item)) void this.#pool.destroy(item);
   }
 }

@@ -38,7 +38,7 @@ export class Upkeep<C extends Poolable> {
   /** `member` must be idle. */
   check(member: Member<C>, forWaiter: boolean): void {
     const { name, logger, onChecked } = this.#options;
-    void this.#supply.stock.take(member.connection);
+    this.#supply.stock.take(member.connection);
     member.state = 'checking';
     if (forWaiter) this.#checksForWaiters++;
     const end = (fit: boolean, error?: unknown) => {
