@@ -117,7 +117,7 @@ export class Protocol {
     try {
       if (log.failure) throw log.failure;
       const own = last?.carriesDecision ? last.home() : log;
-      home = own instanceof Promise ? await own : own;
+      home = 'then' in own ? await own : own;
     } catch (cause) {
       return this.rollBack({ reason: 'logFailed', why: 'Its decision has nowhere to go', cause });
     }

@@ -68,7 +68,8 @@ export interface Steps {
 
 function call<T>(steps: Steps, resource: { name: string }, work: () => T | Promise<T>): Promise<T> {
   const what = `Resource ${JSON.stringify(resource.name)}`;
-  return withDeadline(steps.clock, steps.stepTimeoutMs, what, (async () => work())());
+  // Not at once: the user's code may call back in, which must not happen in the middle of a change of state.
+  return withDeadline(steps.clock, steps.stepTimeoutMs, what, Promise.resolve().then(work));
 }
 
 const outcomes: readonly unknown[] = ['committed', 'rolledBack', 'mixed', 'unknown'];

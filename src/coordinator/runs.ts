@@ -3,7 +3,9 @@ export class Runs {
   #all = 0;
   /** Those that were called from outside the transaction. */
   #outermost = 0;
-  #onEnd: (() => void) | undefined;
+  #commitIsInsideOne = false;
+  #wait: Promise<void> | undefined;
+  #endWait: (() => void) | undefined;
 
   /** Gives the function to call when the run has ended. */
   start(isOutermost: boolean): () => void {
@@ -14,16 +16,27 @@ export class Runs {
     count(1);
     return () => {
       count(-1);
-      this.#onEnd?.();
+      if (!this.#areDone) return;
+      this.#endWait?.();
+      this.#wait = undefined;
     };
   }
 
-  /** What a commit has to wait for, if anything. From inside a run it cannot wait for that one. */
-  others(isInsideOne: boolean): Promise<void> | undefined {
-    const areDone = () => (isInsideOne ? this.#outermost <= 1 : this.#all === 0);
-    if (areDone()) return undefined;
-    return new Promise((resolve) => {
-      this.#onEnd = () => areDone() && resolve();
+  /** A commit from inside a run cannot wait for that one. */
+  noteCommit(isInsideOne: boolean): void {
+    this.#commitIsInsideOne = isInsideOne;
+  }
+
+  /** What the commit has to wait for, if anything. */
+  others(): Promise<void> | undefined {
+    if (this.#areDone) return undefined;
+    this.#wait ??= new Promise((resolve) => {
+      this.#endWait = resolve;
     });
+    return this.#wait;
+  }
+
+  get #areDone(): boolean {
+    return this.#commitIsInsideOne ? this.#outermost <= 1 : this.#all === 0;
   }
 }

@@ -151,7 +151,8 @@ export class RunningTransaction implements ManualTransaction, Completing {
   async run<T>(fn: (tx: Transaction) => T | Promise<T>): Promise<T> {
     const scope = this.#callerScope.admit('run work in the transaction');
     this.#runs ??= new Runs();
-    const end = this.#runs.start(this.#coordinator.caller !== this);
+    const end = this.#runs.start(!this.#isCalledFromInside);
+    if (this.#commitCalled) this.#holdCommitForRuns();
     try {
       return await this.#coordinator.within(scope, fn);
     } catch (cause) {
@@ -165,8 +166,8 @@ export class RunningTransaction implements ManualTransaction, Completing {
   async commit(): Promise<void> {
     this.#requireManual('commit');
     if (this.#commitCalled) throw new TransactionStateError('commit', this.#status, 'commit() was called already.');
-    const runs = this.#runs?.others(this.#coordinator.caller === this);
-    if (runs) void this.holdCommitFor(runs);
+    this.#runs?.noteCommit(this.#isCalledFromInside);
+    this.#holdCommitForRuns();
     await this.complete();
   }
 
@@ -297,6 +298,16 @@ export class RunningTransaction implements ManualTransaction, Completing {
     this.#windUp.hooks = undefined;
     this.parent = undefined;
     return error;
+  }
+
+  get #isCalledFromInside(): boolean {
+    for (let tx = this.#coordinator.caller; tx; tx = tx.parent) if (tx === this) return true;
+    return false;
+  }
+
+  #holdCommitForRuns(): void {
+    const runs = this.#runs?.others();
+    if (runs) void this.holdCommitFor(runs);
   }
 
   get #callerScope(): Scope {

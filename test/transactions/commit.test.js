@@ -41,6 +41,40 @@ describe.concurrent('the work of a commit', () => {
     },
   );
 
+  test('a commit waits for a run that begins during its hooks, and not for the run that it comes from', async (t) => {
+    const { tm, postgres, mariadb, expectIds } = await open(t);
+    const tx = tm.begin();
+    const [inHook, halfway] = [gate(), gate()];
+    tx.beforeCompletion(() => {
+      inHook.open();
+      return halfway.opened;
+    });
+    const commit = tx.run(() => tm.transaction(() => tx.commit(), { propagation: 'requiresNew' }));
+    await inHook.opened;
+    await tx.run(async () => {
+      await postgres.insert(1);
+      halfway.open();
+      await mariadb.ids();
+      await mariadb.insert(1);
+    });
+    await commit;
+    await expectIds([1]);
+  });
+
+  test('a resource that aborts and rolls back from its prepare ends the transaction once', async (t) => {
+    const { tm, insert, expectIds } = await open(t);
+    const controller = new AbortController();
+    const tx = tm.begin({ signal: controller.signal });
+    function prepare() {
+      controller.abort();
+      void tx.rollback();
+    }
+    await tx.run(() => insert(1).then(() => tx.enlist(memoryResource('rash', { prepare }))));
+    await expect(tx.commit()).rejects.toMatchObject({ code: 'ROLLED_BACK' });
+    await expectIds([]);
+    expect(tm.stats().transactions).toMatchObject({ active: 0, rolledBack: 1 });
+  });
+
   test('a single writer commits in one phase, and a reader is neither prepared nor logged', async (t) => {
     const watched = { on: 'postgres', proxy: true };
     const { tm, a, b, c } = await open(t, { a: watched, b: watched, c: { on: 'mariadb', proxy: true } });
