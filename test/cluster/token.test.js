@@ -12,6 +12,8 @@ const tokens = fc.record({
   deadlineMs: fc.maxSafeNat(),
 });
 
+fc.configureGlobal({ seed: 20_261_221 });
+
 test('a token reads back as it was made, and needs no quoting in a header', () => {
   fc.assert(
     fc.property(tokens, (token) => {

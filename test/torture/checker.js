@@ -137,9 +137,10 @@ export function check({ history, books, killed, openingBalance }) {
 
 /**
  * Compares the rows before and after a crash of both servers with no transfer running. MariaDB may show `late` rows,
- * of commits that it had only claimed. No other row may come or go.
+ * of commits that it had only claimed, but only for as many transfers as it held `hidden` branches before. No other row
+ * may come or go.
  */
-export function compareAcrossRestart(before, after) {
+export function compareAcrossRestart(before, after, hidden) {
   const keysOf = (books) =>
     new Set(books.flatMap(({ store, ledger }) => ledger.map(({ transfer, leg }) => `${store} ${transfer} ${leg}`)));
   const [old, fresh] = [keysOf(before), keysOf(after)];
@@ -150,6 +151,9 @@ export function compareAcrossRestart(before, after) {
     if (old.has(key)) continue;
     if (key.startsWith('mariadb ')) late.push(key);
     else violations.push({ kind: 'split', detail: `only a restart brought ${key}` });
+  }
+  if (new Set(late.map((key) => key.split(' ')[1])).size > hidden) {
+    violations.push({ kind: 'split', detail: `with ${hidden} hidden branches, only a restart brought ${late}` });
   }
   return { violations, late };
 }

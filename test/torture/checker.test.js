@@ -106,7 +106,9 @@ test('counts a branch that recovery had to commit twice', () => {
 });
 
 test('counts a row that MariaDB shows only after a restart, and accepts no other change', () => {
-  const compare = (...stored) => compareAcrossRestart(...stored.map((each) => scene(undefined, each).books));
+  const compare = (before, after, hidden = 1) =>
+    compareAcrossRestart(scene(undefined, before).books, scene(undefined, after).books, hidden);
+  expect(compare([0], [0, 1], 0).violations).toMatchObject([{ kind: 'split' }]);
   expect(compare([0], [0, 1])).toEqual({ violations: [], late: ['mariadb t 1'] });
   expect(compare([1], [0, 1]).violations).toMatchObject([{ kind: 'split' }]);
   expect(compare([0, 1], [0]).violations).toMatchObject([{ kind: 'lostCommit' }]);

@@ -18,6 +18,7 @@ import { createNode } from './node.js';
 import { randomFrom } from './random.js';
 import { setups as allSetups, openingBalance, patienceMs, stores } from './setups.js';
 
+const maxRestarts = 3;
 const longestRoundMs = 120_000;
 // After a crash PostgreSQL otherwise flushes its thousands of files one by one, and stays down for many seconds.
 const quickRestart = process.platform === 'linux' && { recovery_init_sync_method: 'syncfs' };
@@ -87,14 +88,19 @@ async function runRound(world, result, faultMs) {
   result.rounds++;
 
   await untilAllCommit(world, result);
-  result.mariadb.hiddenBranches += await untilSettled(world, result);
+  let hidden = await untilSettled(world, result);
+  let hiddenInAll = hidden;
   const before = await readBooks(banks);
-  if (result.violations.length === 0) {
+  // Recovery after a restart can meet a false OK again, which only another restart undoes.
+  for (let restarts = 0; (restarts === 0 || hidden > 0) && result.violations.length === 0; restarts++) {
+    if (restarts === maxRestarts) result.violations.push({ kind: 'unfinished', detail: `${hidden} hidden branches` });
     await Promise.all(stores.map((store) => servers[store].kill().then(() => servers[store].start())));
-    await untilSettled(world, result);
+    hidden = await untilSettled(world, result);
+    hiddenInAll += hidden;
   }
+  result.mariadb.hiddenBranches += hiddenInAll;
   const books = await readBooks(banks);
-  const restart = compareAcrossRestart(before, books);
+  const restart = compareAcrossRestart(before, books, hiddenInAll);
   const killed = nodes.flatMap((node) => node.killed);
   const { violations, counts, committedTwice } = check({ history: readHistory(dir), books, killed, openingBalance });
   result.mariadb.rowsShownOnlyAfterRestart += restart.late.length;
