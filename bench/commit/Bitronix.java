@@ -11,7 +11,6 @@ import java.sql.PreparedStatement;
 import java.util.ArrayList;
 import java.util.Collections;
 import java.util.List;
-import java.util.Locale;
 import java.util.Scanner;
 import java.util.concurrent.Callable;
 import java.util.concurrent.ExecutorService;
@@ -68,24 +67,21 @@ public class Bitronix {
   static String run(int clients, int durationMs) throws Exception {
     long cpuBefore = system.getProcessCpuTime();
     long start = System.nanoTime();
-    Callable<List<Long>> client = () -> {
-      List<Long> own = new ArrayList<>();
+    Callable<List<Double>> client = () -> {
+      List<Double> own = new ArrayList<>();
       for (long at = System.nanoTime(); at - start < durationMs * 1_000_000L; at = System.nanoTime()) {
         manager.begin();
         update(postgres, "-");
         update(mariadb, "+");
         manager.commit();
-        own.add(System.nanoTime() - at);
+        own.add((System.nanoTime() - at) / 1e6);
       }
       return own;
     };
-    List<Long> latencies = new ArrayList<>();
-    for (Future<List<Long>> done : threads.invokeAll(Collections.nCopies(clients, client))) latencies.addAll(done.get());
+    List<Double> latencies = new ArrayList<>();
+    for (Future<List<Double>> done : threads.invokeAll(Collections.nCopies(clients, client))) latencies.addAll(done.get());
     double elapsedMs = (System.nanoTime() - start) / 1e6;
     double cpuMs = (system.getProcessCpuTime() - cpuBefore) / 1e6;
-    Collections.sort(latencies);
-    double p99Ms = latencies.get((int) (latencies.size() * 0.99)) / 1e6;
-    return String.format(Locale.ROOT, "{\"count\":%d,\"elapsedMs\":%f,\"cpuMs\":%f,\"p99Ms\":%f}",
-        latencies.size(), elapsedMs, cpuMs, p99Ms);
+    return "{\"elapsedMs\":" + elapsedMs + ",\"cpuMs\":" + cpuMs + ",\"latenciesMs\":" + latencies + "}";
   }
 }

@@ -14,6 +14,9 @@ const jars = ['btm', 'geronimo-jta-1.2-spec', 'slf4j-api', 'slf4j-nop', 'postgre
 );
 export const hasBitronix = Boolean(findProgram('javac')) && jars.every(existsSync);
 
+/** Not measured. It takes the checks of connections that were idle, and starts the timer that deletes decisions. */
+const leadInMs = 500;
+
 export const sum = (numbers) => numbers.reduce((total, each) => total + each, 0);
 
 export function median(numbers) {
@@ -61,11 +64,11 @@ function startContender(contender, { scratch, servers }) {
     async run(clients, durationMs) {
       const [tripsBefore, cpuBefore] = [tripsSoFar(), serverCpuMs()];
       const parts = await Promise.all(workers.map((worker) => worker.run(clients / processes, durationMs)));
-      const count = sum(parts.map((part) => part.count));
+      const count = sum(parts.map((part) => part.latenciesMs.length));
       if (writes) for (const bank of banks) bank.due += count;
       return {
-        perSecond: sum(parts.map((part) => (1000 * part.count) / part.elapsedMs)),
-        p99Ms: Math.max(...parts.map((part) => part.p99Ms)),
+        perSecond: sum(parts.map((part) => (1000 * part.latenciesMs.length) / part.elapsedMs)),
+        latenciesMs: parts.flatMap((part) => part.latenciesMs),
         cpuMs: sum(parts.map((part) => part.cpuMs)) / count,
         serverCpuMs: (serverCpuMs() - cpuBefore) / count,
         trips: relays && (tripsSoFar() - tripsBefore) / count,
@@ -96,6 +99,7 @@ export async function contest(contenders, clientCounts, { rounds, seconds, ...se
   for (let round = 0; round <= rounds; round++) {
     // Every other round goes backwards, so that a drift of the machine favours nobody. Round 0 still warms up.
     for (const { contender, clients } of round % 2 ? turns.toReversed() : turns) {
+      await contender.run(clients, leadInMs);
       const sample = await contender.run(clients, Math.round(seconds * 1000));
       samples[contender.title] ??= {};
       samples[contender.title][clients] ??= [];

@@ -51,7 +51,7 @@ function footprint() {
     JSON.parse(execFileSync(process.execPath, ['--expose-gc', script, join(scratch, 'footprint')])),
   );
   const [importMs, bytes] = ['importMs', 'transactionBytes'].map((key) => median(runs.map((run) => run[key])));
-  return `Importing the package: ${Math.round(importMs)} ms. An open transaction: ${Math.round(bytes)} bytes.`;
+  return `Importing the package: ${Math.round(importMs)} ms (aim: 150). An open transaction: ${Math.round(bytes)} bytes (aim: 4096).`;
 }
 
 const versionOf = async (server) => Object.values((await server.query('select version()'))[0])[0].match(/[\d.]+/)[0];

@@ -7,6 +7,11 @@ const hundredths = (n) => n.toFixed(2);
 const range = (numbers, show) => `${show(Math.min(...numbers))} to ${show(Math.max(...numbers))}`;
 export const medianOf = (samples, key) => median(samples.map((sample) => sample[key]));
 
+function p99Of(samples) {
+  const sorted = Float64Array.from(samples.flatMap(({ latenciesMs }) => latenciesMs)).sort();
+  return sorted[Math.floor(sorted.length * 0.99)];
+}
+
 export function figures({ samples, clients }) {
   const hasTrips = Object.values(samples)[0][clients[0]][0].trips !== undefined;
   const rows = clients.flatMap((count) =>
@@ -18,7 +23,7 @@ export function figures({ samples, clients }) {
         rounds.map(({ perSecond }) => perSecond),
         whole,
       ),
-      medianOf(rounds, 'p99Ms').toFixed(1),
+      p99Of(rounds).toFixed(1),
       hundredths(medianOf(rounds, 'cpuMs')),
       hundredths(medianOf(rounds, 'serverCpuMs')),
       ...(hasTrips ? [medianOf(rounds, 'trips').toFixed(1)] : []),

@@ -20,8 +20,7 @@ async function run(clients, durationMs) {
   await Promise.all(Array.from({ length: clients }, client));
   const elapsedMs = performance.now() - start;
   const { user, system } = process.cpuUsage(cpuBefore);
-  const p99Ms = Float64Array.from(latencies).sort()[Math.floor(latencies.length * 0.99)];
-  return { count: latencies.length, elapsedMs, cpuMs: (user + system) / 1000, p99Ms };
+  return { elapsedMs, cpuMs: (user + system) / 1000, latenciesMs: latencies };
 }
 
 for await (const line of createInterface({ input: process.stdin })) {
