@@ -1,4 +1,5 @@
 import { defineConfig } from 'vitest/config';
+import { quickStart } from './test/support/child.js';
 
 export default defineConfig({
   test: {
@@ -6,6 +7,7 @@ export default defineConfig({
     globalSetup: ['test/support/build.js'],
     pool: 'forks',
     maxWorkers: 3,
+    execArgv: quickStart,
     // No test measures time. These limits only end one that hangs.
     testTimeout: 120_000,
     hookTimeout: 180_000,

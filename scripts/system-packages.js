@@ -9,7 +9,6 @@ const needs = {
   'nats-server': () => findProgram('nats-server'),
   pgbouncer: () => findProgram('pgbouncer'),
   chromium: () => findProgram('chromium', 'chromium-browser'),
-  'freetds-bin': () => findProgram('tsql'),
   openssl: () => findProgram('openssl'),
   git: () => findProgram('git'),
 };

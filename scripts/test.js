@@ -14,6 +14,8 @@ if (where !== 'docker' && where !== 'local') {
 if (where === 'local') {
   installSystemPackages();
   installDependencies();
+  // The tests stay on loopback, and each of their hundreds of processes would read these certificates.
+  delete process.env.NODE_EXTRA_CA_CERTS;
   run([process.execPath, 'node_modules/vitest/vitest.mjs', 'run', ...args]);
 } else {
   installDependencies();

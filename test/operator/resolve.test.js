@@ -239,7 +239,8 @@ test('a forced verdict reaches a resource that the command does not know, which 
     name: 'queue',
     prepare: (xid) => void held.add(xid),
     commit: end('commit'),
-    rollback: end('rollback'),
+    // The application's recovery may pass between the two verdicts below, and must not end the branch then.
+    rollback: () => Promise.reject(new Error('not now')),
     forget: end('forget'),
     recover: () => [...held],
   };

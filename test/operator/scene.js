@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { onTestFinished } from 'vitest';
 import { openOperator } from '../../src/operations.js';
-import { startChild } from '../support/child.js';
+import { quickStart, startChild } from '../support/child.js';
 import { newDatabase, newFolder, openManager } from '../support/manager.js';
 import { startProxy } from '../support/proxy.js';
 import { until } from '../support/until.js';
@@ -22,7 +22,7 @@ const secondPhase = {
 /** Runs the command. `json` is its parsed output. */
 export function unanim(args, options = {}) {
   return new Promise((resolve) => {
-    execFile(process.execPath, [main, ...args], options, (error, stdout, stderr) => {
+    execFile(process.execPath, [...quickStart, main, ...args], options, (error, stdout, stderr) => {
       const json = args.includes('--json') && stdout ? JSON.parse(stdout) : undefined;
       resolve({ code: error?.code ?? 0, stdout, stderr, json });
     });

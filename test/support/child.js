@@ -3,6 +3,9 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { until } from './until.js';
 
+/** A short-lived process spends more on optimising its code than that saves. */
+export const quickStart = ['--no-opt'];
+
 const alive = new Set();
 process.once('exit', () => {
   for (const child of alive) child.kill('SIGKILL');
@@ -21,7 +24,7 @@ function matches(value, wanted) {
 export function startChild(script, { args = [], env = {}, execArgv = [], cwd } = {}) {
   const path = script instanceof URL ? fileURLToPath(script) : script;
   const orphanGuard = new URL('die-with-parent.js', import.meta.url).href;
-  const child = spawn(process.execPath, ['--import', orphanGuard, ...execArgv, path, ...args], {
+  const child = spawn(process.execPath, [...quickStart, '--import', orphanGuard, ...execArgv, path, ...args], {
     cwd,
     env: { ...process.env, ...env },
     stdio: ['pipe', 'pipe', 'pipe', 'ipc'],

@@ -7,7 +7,8 @@ import { setTimeout as pause } from 'node:timers/promises';
 export async function until(condition, options = {}) {
   const settings = typeof options === 'string' ? { what: options } : options;
   const { what = String(condition), timeoutMs = 60_000, intervalMs = 25 } = settings;
-  const deadline = performance.now() + timeoutMs;
+  const start = performance.now();
+  const deadline = start + timeoutMs;
   let cause;
   do {
     try {
@@ -17,7 +18,8 @@ export async function until(condition, options = {}) {
     } catch (error) {
       cause = error;
     }
-    await pause(intervalMs);
+    // A look may cost a connection, so a long wait looks less often.
+    await pause(Math.max(intervalMs, Math.min(250, (performance.now() - start) / 8)));
   } while (performance.now() < deadline);
   throw new Error(`Waited ${timeoutMs} ms in vain for: ${what}`, { cause });
 }
