@@ -39,6 +39,7 @@ export async function createNode(name, { servers, banks, nodes, dir, seed, exits
       const { life } = node;
       const peers = nodes.map((each) => each.proxies.http.port);
       const started = startChild(script, {
+        execArgv: ['--opt'],
         args: [JSON.stringify({ dir, life, seed, settings, port, peers, firstMode: lives > 1 ? 'work' : 'probe' })],
       });
       child = started;
