@@ -31,7 +31,7 @@ export function linkServices(
   cluster: SubordinatesOptions['cluster'],
 ): ServiceLink {
   const { coordinator, resolver, config } = host;
-  const messages = new Messages(messenger, coordinator.clock);
+  const messages = new Messages(messenger, coordinator);
   const records = new Records(resolver, messages, 'dir' in config.log);
   const superiors = new Superiors(coordinator, messages, cluster);
   const subordinates = new Subordinates({ coordinator, messages, superiors, records, cluster });

@@ -9,7 +9,8 @@
 //                        finish     the verdict. Any member that can see the subordinate's record answers.
 import { z } from 'zod';
 import { isolations } from '../../config/isolation.js';
-import { backoffMs, type Clock, sleep } from '../../coordinator/clock.js';
+import { backoffMs, sleep } from '../../coordinator/clock.js';
+import type { Services } from '../../coordinator/services.js';
 import { parseTransactionId, type TransactionIdParts } from '../../coordinator/xid.js';
 import { UnanimError } from '../../errors.js';
 import type { CallOptions, CallResult, Messenger } from '../contract.js';
@@ -64,11 +65,11 @@ export const partsOf = (transactionId: string) => parseTransactionId(transaction
 
 export class Messages {
   readonly #messenger: Messenger;
-  readonly #clock: Clock;
+  readonly #services: Pick<Services, 'clock' | 'stopping'>;
 
-  constructor(messenger: Messenger, clock: Clock) {
+  constructor(messenger: Messenger, services: Pick<Services, 'clock' | 'stopping'>) {
     this.#messenger = messenger;
-    this.#clock = clock;
+    this.#services = services;
   }
 
   handle<K extends Kind>(kind: K, handler: (request: Request<K>) => Answer<K> | Promise<Answer<K>>): void {
@@ -77,13 +78,14 @@ export class Messages {
 
   /** Asks the process that began `transactionId`. Rejects, with the reason, unless it answers. */
   async toOwner<K extends Kind>(transactionId: string, kind: K, request: Request<K>, timeoutMs = promptMs) {
-    const clock = this.#clock;
+    const { clock } = this.#services;
     let giveUpAt: number | undefined;
     for (let attempt = 0; ; attempt++) {
       const results = await this.#call(kind, request, { to: { id: partsOf(transactionId).owner }, timeoutMs });
       giveUpAt ??= clock.now() + patienceMs;
-      if (!vital.includes(kind) || !results.some(isOutOfReach) || clock.now() >= giveUpAt)
-        return answerIn(kind, results);
+      // The channel of a closed manager never comes back, and the wait would keep its process alive.
+      const isWorthRepeating = vital.includes(kind) && results.some(isOutOfReach) && !this.#services.stopping;
+      if (!isWorthRepeating || clock.now() >= giveUpAt) return answerIn(kind, results);
       await sleep(clock, backoffMs(clock, attempt, 20, 250));
     }
   }
