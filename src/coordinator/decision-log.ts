@@ -1,5 +1,5 @@
 // The contract between the protocol and whatever stores its decisions.
-import type { BranchResult } from '../errors.js';
+import { type BranchResult, UnanimError } from '../errors.js';
 
 export type Verdict = 'commit' | 'abort';
 
@@ -83,6 +83,13 @@ export type OwnerState = 'dead' | 'running' | 'absent' | 'present' | 'unknown';
 
 /** Rejects a write that certainly stored nothing and never will. Any other rejection leaves that open. */
 export class NotWritten extends Error {}
+
+/** A record is damaged or missing, and asking again will not mend that. A disk that merely fails is another matter. */
+export class RecordLost extends UnanimError {
+  constructor(message: string, cause?: unknown) {
+    super('LOG_UNTRUSTED', message, cause === undefined ? undefined : { cause });
+  }
+}
 
 export interface DecisionLog extends DecisionStore {
   /** Random, from when the log was made. */

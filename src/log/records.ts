@@ -1,6 +1,6 @@
 // Shape checks for what a log reads back. Each returns a fresh value that has the known fields only.
-import type { Act, Decision, LoggedBranch, Place } from '../coordinator/decision-log.js';
-import { type BranchResult, UnanimError } from '../errors.js';
+import { type Act, type Decision, type LoggedBranch, type Place, RecordLost } from '../coordinator/decision-log.js';
+import type { BranchResult } from '../errors.js';
 
 type Fields = Readonly<Record<string, unknown>>;
 
@@ -88,9 +88,8 @@ function oneOf<const T>(from: Fields, name: string, allowed: readonly T[]): T {
   return value;
 }
 
-function malformed(name: string, expected: string): UnanimError {
-  return new UnanimError(
-    'LOG_UNTRUSTED',
+function malformed(name: string, expected: string): RecordLost {
+  return new RecordLost(
     `A record of the decision log cannot be trusted: "${name}" is not ${expected}. ` +
       'If a later version of unanim wrote it, recover with that version. ' +
       'Otherwise look at the data and settle its branches with: unanim resolve',

@@ -8,7 +8,7 @@
 //
 // A foreign branch, or one whose record in the log is damaged, has nowhere to keep a verdict. It is finished directly.
 // No recovery touches such a branch, so one that comes back after a crash of its server is listed again.
-import type { Decision, LoggedBranch, Verdict } from '../coordinator/decision-log.js';
+import { type Decision, type LoggedBranch, RecordLost, type Verdict } from '../coordinator/decision-log.js';
 import { parseTransactionId, parseXid } from '../coordinator/xid.js';
 import { type BranchResult, messageOf, UnanimError } from '../errors.js';
 import type { Parts } from '../parts.js';
@@ -75,7 +75,10 @@ async function resolveOwn(request: Request): Promise<Resolution> {
   const verdicts = new Verdicts(resolver.world, seen.places);
   const foreseen = await verdicts.peek(id).then(
     (held) => objectionTo(verdict, held?.decision),
-    (error: unknown) => `Its decision cannot be read. ${messageOf(error)}`,
+    (error: unknown) => {
+      if (!needsOperator(error)) throw error;
+      return `Its decision cannot be read. ${messageOf(error)}`;
+    },
   );
   if (foreseen && !options.force) throw needsForce(foreseen);
   await recordVerdict(request, foreseen !== undefined);
@@ -86,10 +89,9 @@ async function resolveOwn(request: Request): Promise<Resolution> {
     held = await verdicts.fence(id);
     objection = objectionTo(verdict, held.decision);
   } catch (error) {
-    const code = error instanceof UnanimError && error.code;
-    if (code !== 'UNDECIDABLE' && code !== 'LOG_UNTRUSTED') throw error;
+    if (!needsOperator(error)) throw error;
     if (!options.force) return refuseAfterAll(request, `Its decision cannot be read. ${messageOf(error)}`);
-    if (code === 'LOG_UNTRUSTED') return finishDirectly(request);
+    if (error instanceof RecordLost) return finishDirectly(request);
     held = { store: log, decision: await log.fence(id) };
     objection = messageOf(error);
   }
@@ -123,6 +125,14 @@ async function resolveOwn(request: Request): Promise<Resolution> {
     unfinished.push({ resource: recoverable.name, xid: branch.xid, why });
   }
   return { id, verdict, forced: overruled !== undefined, finished, unfinished, heuristic };
+}
+
+/**
+ * A log that fails for the moment is no reason to go round it. Its record would come back, and know nothing of the
+ * verdict, nor that MariaDB's OK to it may be false.
+ */
+function needsOperator(error: unknown): boolean {
+  return error instanceof RecordLost || (error instanceof UnanimError && error.code === 'UNDECIDABLE');
 }
 
 function objectionTo(verdict: Verdict, decision: Decision | undefined): string | undefined {

@@ -1,6 +1,7 @@
 import { chownSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { OwnerFile } from '../../src/log/file/owner-file.js';
 import { doctor, openOperator, operatorOf } from '../../src/operations.js';
 import { newFolder, openManager, useServers } from '../support/manager.js';
 import { startProxy } from '../support/proxy.js';
@@ -126,6 +127,24 @@ test('with a log in a folder, a running owner is out of reach, and a damaged fil
   });
   expect(await scene.state()).toEqual(both(1));
   expect(await operator.acts(5)).toMatchObject([{ what: 'commit by force', subject: id }]);
+});
+
+test('a disk that fails for a moment is no reason to finish branches without the log, even by force', async () => {
+  const scene = await newScene(servers);
+  const application = await scene.application();
+  const { id } = await application.holdDecided(1);
+  await application.crash();
+  const operator = await scene.operator();
+
+  const adopt = vi.spyOn(OwnerFile, 'adopt').mockRejectedValue(new Error('EIO'));
+  onTestFinished(() => adopt.mockRestore());
+  await expect(operator.resolve(id, 'commit', forced)).rejects.toMatchObject(
+    refusal('LOG_UNTRUSTED', /Repair the disk/),
+  );
+  expect(await scene.state()).toEqual({ postgres: [1], mariadb: [], prepared: 1 });
+  adopt.mockRestore();
+  await operator.resolve(id, 'commit', act);
+  expect(await scene.state()).toEqual(both(1));
 });
 
 test('a last resource that cannot be asked may hold a commit, so a rollback takes force', async () => {

@@ -1,9 +1,9 @@
 // Reads the files of other owners without their locks.
-import type { Place } from '../../coordinator/decision-log.js';
+import { type Place, RecordLost } from '../../coordinator/decision-log.js';
 import { type Contents, manualFix, readContents } from './contents.js';
 import { closeQuietly, type DiskFile } from './disk.js';
 import type { Folder } from './folder.js';
-import { leadBytes, untrusted } from './frames.js';
+import { leadBytes } from './frames.js';
 
 const maxRemembered = 256;
 
@@ -48,7 +48,7 @@ export class Reader {
       remember(this.#tombstones, owner, places);
     }
     if (places) return places;
-    throw untrusted(
+    throw new RecordLost(
       `The log file ${this.#folder.pathOf(owner)} is missing, and nothing shows that it held no decision. ` +
         `Put it back if you can. ${manualFix}`,
     );

@@ -1,7 +1,6 @@
 // Format 1 of the rows in `unanim_decisions`.
-import type { Decision, StoredDecision } from '../../coordinator/decision-log.js';
+import { type Decision, RecordLost, type StoredDecision } from '../../coordinator/decision-log.js';
 import type { DecisionRow } from '../../drivers/driver.js';
-import { UnanimError } from '../../errors.js';
 import { checkDecision } from '../records.js';
 
 export const format = 1;
@@ -30,8 +29,7 @@ export function noteRow(id: string, value: unknown): DecisionRow {
 
 export function detailOf(row: DecisionRow): unknown {
   const untrusted = (why: string) =>
-    new UnanimError(
-      'LOG_UNTRUSTED',
+    new RecordLost(
       `Row ${JSON.stringify(row.id)} of unanim_decisions cannot be trusted: ${why}. If a later version of unanim ` +
         'wrote it, recover with that version. Otherwise look at the data and settle its branches with: unanim resolve',
     );
