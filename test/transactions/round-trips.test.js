@@ -3,12 +3,14 @@ import { expect, test } from 'vitest';
 import { useWorld } from './support.js';
 
 const open = useWorld();
+const openWithBinlog = useWorld({ mariadb: { settings: { log_bin: 'binlog' } } });
 const table = { log: { datasource: 'a' } };
+const unlogged = { kind: 'local', unlogged: true };
 const write = (side, id) => side.ds.query(`insert into ${side.table} (id) values (${placeholder(side)})`, [id]);
 const read = (side, id) => side.ds.query(`select n from ${side.table} where id = ${placeholder(side)}`, [id]);
 const placeholder = ({ on }) => (on === 'postgres' ? '$1' : '?');
 
-/** Each side is [engine, its one statement, its round trips, more settings]. */
+/** The number counts new records in the log. Each side is [engine, its one statement, its round trips, more settings]. */
 test.concurrent.for([
   ['PostgreSQL alone', {}, 0, ['postgres', write, 2]],
   ['MariaDB alone', {}, 0, ['mariadb', write, 3]],
@@ -19,8 +21,11 @@ test.concurrent.for([
   ['two writers and the log in PostgreSQL', table, 0, ['postgres', write, 2], ['mariadb', write, 4]],
   ['two writers and the log in MariaDB', table, 0, ['mariadb', write, 3], ['postgres', write, 3]],
   ['a last resource', {}, 0, ['postgres', write, 2, { kind: 'local' }], ['mariadb', write, 4]],
+  ['an unlogged last resource', {}, 1, ['postgres', write, 2, unlogged], ['mariadb', write, 4]],
+  ['MariaDB alone, with its binary log', { binlog: true }, 1, ['mariadb', write, 4]],
+  ['MariaDB alone, with its binary log and the log in it', { binlog: true, ...table }, 0, ['mariadb', write, 3]],
   ['two writers and the log elsewhere', table, 1, ['postgres', null, 0], ['postgres', write, 3], ['mariadb', write, 4]],
-])('%s takes no more round trips than it needs', async ([, settings, logWrites, ...plan], t) => {
+])('%s takes no more round trips than it needs', async ([, { binlog, ...settings }, logWrites, ...plan], t) => {
   const names = ['a', 'b', 'c'].slice(0, plan.length);
   const datasourceOf = ([on, , , more]) => ({
     on,
@@ -29,7 +34,8 @@ test.concurrent.for([
     pool: { validateOnBorrow: false },
     ...more,
   });
-  const world = await open(t, Object.fromEntries(names.map((name, at) => [name, datasourceOf(plan[at])])), settings);
+  const datasources = Object.fromEntries(names.map((name, at) => [name, datasourceOf(plan[at])]));
+  const world = await (binlog ? openWithBinlog : open)(t, datasources, settings);
   const { tm } = world;
   const run = (id) =>
     tm.transaction(async () => {
