@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { findProgram } from '../../test/support/programs.js';
-import { cpuMsOf } from './server-cpu.js';
+import { cpuMsOf } from './cpu.js';
 
 const here = (file) => fileURLToPath(new URL(file, import.meta.url));
 const jars = ['btm', 'geronimo-jta-1.2-spec', 'slf4j-api', 'slf4j-nop', 'postgresql', 'mariadb-java-client'].map(

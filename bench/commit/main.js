@@ -9,6 +9,7 @@ import { startMariadb, startPostgres } from '../../test/support/servers.js';
 import { cases } from './cases.js';
 import { chart } from './chart.js';
 import { contest, hasBitronix, median, sum } from './contest.js';
+import { watchSteal } from './cpu.js';
 import { figures, ratios } from './report.js';
 import { createBank } from './work.js';
 
@@ -74,8 +75,10 @@ for (const name of new Set(options.cases)) {
   }
   const plan = await cases[name]({ pair: await banksOf(2), banksOf });
   console.log(`\n## ${plan.title}\n`);
+  const stolen = watchSteal();
   results[name] = { ...plan, samples: await contest(plan.contenders, plan.clients, { ...options, scratch, servers }) };
   console.log(`${figures(results[name])}\n\n${ratios(results[name])}\n\nThe balances are right.`);
+  console.log(`The host withheld ${Math.round(100 * stolen())}% of the processors' time.`);
   const relays = plan.contenders.flatMap((contender) => contender.relays ?? []);
   const total = (key) => sum(relays.map((relay) => relay[key]));
   if (relays.length > 0)
