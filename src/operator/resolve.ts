@@ -91,8 +91,13 @@ async function resolveOwn(request: Request): Promise<Resolution> {
   } catch (error) {
     if (!needsOperator(error)) throw error;
     if (!options.force) return refuseAfterAll(request, `Its decision cannot be read. ${messageOf(error)}`);
-    if (error instanceof RecordLost) return finishDirectly(request);
-    held = { store: log, decision: await log.fence(id) };
+    // What is lost may be only the list of its last resources. Then the log can still fence it, and keep the verdict.
+    try {
+      held = { store: log, decision: await log.fence(id) };
+    } catch (cause) {
+      if (cause instanceof RecordLost) return finishDirectly(request);
+      throw cause;
+    }
     objection = messageOf(error);
   }
   if (objection && !options.force) return refuseAfterAll(request, objection);

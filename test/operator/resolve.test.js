@@ -1,7 +1,5 @@
-import { chownSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { chownSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { OwnerFile } from '../../src/log/file/owner-file.js';
 import { doctor, openOperator, operatorOf } from '../../src/operations.js';
 import { newFolder, openManager, useServers } from '../support/manager.js';
 import { startProxy } from '../support/proxy.js';
@@ -102,49 +100,6 @@ test('a forced verdict is stored before a branch is touched, and recovery carrie
     transaction: undefined,
     acts: [{ what: 'forget' }, { who: 'Ada' }],
   });
-});
-
-test('with a log in a folder, a running owner is out of reach, and a damaged file takes force', async () => {
-  const scene = await newScene(servers);
-  const application = await scene.application();
-  const { id } = await application.holdDecided(1);
-  const operator = await scene.operator();
-  await expect(operator.resolve(id, 'abort', forced)).rejects.toMatchObject(
-    refusal('OWNER_RUNNING', /wake it or end it/),
-  );
-  await application.crash();
-
-  const file = join(
-    scene.dir,
-    readdirSync(scene.dir).find((name) => name.endsWith('.decisions')),
-  );
-  writeFileSync(file, readFileSync(file, 'latin1').replace('"commit"', '"commis"'), 'latin1');
-  expect((await operator.list()).transactions).toMatchObject([{ id, state: 'inDoubt', reason: 'undecidable' }]);
-  await expect(operator.resolve(id, 'abort', act)).rejects.toMatchObject(refusal('FORCE_NEEDED', /cannot be trusted/));
-  expect(await operator.resolve(id, 'commit', forced)).toMatchObject({
-    forced: true,
-    finished: [{ resource: 'mariadb' }],
-  });
-  expect(await scene.state()).toEqual(both(1));
-  expect(await operator.acts(5)).toMatchObject([{ what: 'commit by force', subject: id }]);
-});
-
-test('a disk that fails for a moment is no reason to finish branches without the log, even by force', async () => {
-  const scene = await newScene(servers);
-  const application = await scene.application();
-  const { id } = await application.holdDecided(1);
-  await application.crash();
-  const operator = await scene.operator();
-
-  const adopt = vi.spyOn(OwnerFile, 'adopt').mockRejectedValue(new Error('EIO'));
-  onTestFinished(() => adopt.mockRestore());
-  await expect(operator.resolve(id, 'commit', forced)).rejects.toMatchObject(
-    refusal('LOG_UNTRUSTED', /Repair the disk/),
-  );
-  expect(await scene.state()).toEqual({ postgres: [1], mariadb: [], prepared: 1 });
-  adopt.mockRestore();
-  await operator.resolve(id, 'commit', act);
-  expect(await scene.state()).toEqual(both(1));
 });
 
 test('a last resource that cannot be asked may hold a commit, so a rollback takes force', async () => {

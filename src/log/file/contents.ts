@@ -1,14 +1,7 @@
 // What an owner's file says: a run of changes, of which the first also names the log and the owner.
-import {
-  type Decision,
-  type Place,
-  placeKey,
-  RecordLost,
-  type StoredDecision,
-} from '../../coordinator/decision-log.js';
-import { messageOf } from '../../errors.js';
+import { type Decision, type Place, placeKey, type StoredDecision } from '../../coordinator/decision-log.js';
 import { checkDecision, checkPlace } from '../records.js';
-import { decodeFile, type Frames, fieldOf, listOf, untrusted } from './frames.js';
+import { decodeFile, type Frames, fieldOf, listOf, undecodable, untrusted } from './frames.js';
 
 /** One frame. `drop` applies before `put`. */
 export interface Change {
@@ -65,10 +58,7 @@ export function readContents(
     }
     return { contents, frames };
   } catch (error) {
-    throw new RecordLost(
-      `The log file ${path} cannot be trusted: ${messageOf(error)}. ${manualFix}. Then move the file away.`,
-      error,
-    );
+    throw undecodable(path, error, `${manualFix}. Then move the file away.`);
   }
 }
 

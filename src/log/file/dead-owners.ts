@@ -119,7 +119,9 @@ export class DeadOwners {
       return journal;
     } catch (cause) {
       const problem = `The log file ${folder.pathOf(owner)} could not be read and flushed: ${messageOf(cause)}.`;
-      const fix = 'Its branches stay prepared. Repair the disk; the next recovery pass tries again.';
+      const fix =
+        'Its branches stay prepared. Repair the disk; the next recovery pass tries again. ' +
+        'If the file is beyond repair, move it away and settle them with: unanim resolve';
       const error = cause instanceof UnanimError ? cause : untrusted(`${problem} ${fix}`, cause);
       const unreadable = { error, file: locked };
       this.#unreadable.set(owner, unreadable);

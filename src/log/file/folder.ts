@@ -1,12 +1,12 @@
 // The log folder: its id, the names in it, and the small files that all processes share.
 import { join } from 'node:path';
 import { backoffMs, type Clock, sleep } from '../../coordinator/clock.js';
-import { type Act, type Place, RecordLost } from '../../coordinator/decision-log.js';
+import type { Act, Place } from '../../coordinator/decision-log.js';
 import { isId } from '../../coordinator/xid.js';
-import { ConfigError, messageOf, UnanimError } from '../../errors.js';
+import { ConfigError, UnanimError } from '../../errors.js';
 import { checkAct, checkPlace } from '../records.js';
 import { closeQuietly, type Disk, type DiskFile } from './disk.js';
-import { decodeFile, encodeFile, fieldOf, listOf, untrusted } from './frames.js';
+import { decodeFile, encodeFile, fieldOf, listOf, undecodable, untrusted } from './frames.js';
 
 export const maxTombstones = 2000;
 export const maxActs = 1000;
@@ -173,7 +173,7 @@ async function read<T>(site: Site, name: string, fix: string, check: (value: unk
   try {
     return check(decodeFile(bytes).values[0]);
   } catch (error) {
-    throw new RecordLost(`The log file ${path} cannot be trusted: ${messageOf(error)}. ${fix}`, error);
+    throw undecodable(path, error, fix);
   }
 }
 

@@ -6,7 +6,8 @@
 // A frame holds no zero byte and no other newline, and is written over zeros. That is what tells a write that was
 // cut short (it has zeros where it did not arrive) from one that was complete and got damaged later.
 import { crc32 } from 'node:zlib';
-import { UnanimError } from '../../errors.js';
+import { RecordLost } from '../../coordinator/decision-log.js';
+import { messageOf, UnanimError } from '../../errors.js';
 
 const versionLine = 'unanim-log 1\n';
 const headerBytes = 18;
@@ -31,6 +32,15 @@ export function untrusted(message: string, cause?: unknown): UnanimError {
   return new UnanimError('LOG_UNTRUSTED', message, cause === undefined ? undefined : { cause });
 }
 
+class LaterFormat extends UnanimError {}
+
+/** For a file that was read, and whose bytes were refused. What a later version wrote is not lost. */
+export function undecodable(path: string, cause: unknown, fix: string): UnanimError {
+  const problem = `The log file ${path} cannot be trusted: ${messageOf(cause)}.`;
+  if (cause instanceof LaterFormat) return untrusted(`${problem} Recover with that version.`, cause);
+  return new RecordLost(`${problem} ${fix}`, cause);
+}
+
 /** The checksum starts from the frame's offset, so that a frame that was moved or removed is noticed. */
 export function encodeFrame(value: object, at: number): Buffer {
   const frame = Buffer.from(`00000000 00000000 ${JSON.stringify(value)}\n`);
@@ -49,7 +59,7 @@ export function decodeFile(bytes: Buffer): Frames {
   if (!lead.startsWith(versionLine)) {
     const version = /^unanim-log (\d+)\n/.exec(lead)?.[1];
     if (!version) throw untrusted('it does not start as a log file does');
-    throw untrusted(`it has format version ${version}, which needs a later version of unanim`);
+    throw new LaterFormat('LOG_UNTRUSTED', `it has format version ${version}, which needs a later version of unanim`);
   }
   let dataEnd = bytes.length;
   while (bytes[dataEnd - 1] === 0) dataEnd--;

@@ -1,6 +1,7 @@
 // Format 1 of the rows in `unanim_decisions`.
 import { type Decision, RecordLost, type StoredDecision } from '../../coordinator/decision-log.js';
 import type { DecisionRow } from '../../drivers/driver.js';
+import { UnanimError } from '../../errors.js';
 import { checkDecision } from '../records.js';
 
 export const format = 1;
@@ -28,11 +29,13 @@ export function noteRow(id: string, value: unknown): DecisionRow {
 }
 
 export function detailOf(row: DecisionRow): unknown {
+  const problem = (why: string) => `Row ${JSON.stringify(row.id)} of unanim_decisions cannot be trusted: ${why}.`;
   const untrusted = (why: string) =>
-    new RecordLost(
-      `Row ${JSON.stringify(row.id)} of unanim_decisions cannot be trusted: ${why}. If a later version of unanim ` +
-        'wrote it, recover with that version. Otherwise look at the data and settle its branches with: unanim resolve',
-    );
+    new RecordLost(`${problem(why)} Look at the data and settle its branches with: unanim resolve`);
+  if (Number(row.format) > format) {
+    const why = `its format is ${row.format}, which needs a later version of unanim`;
+    throw new UnanimError('LOG_UNTRUSTED', `${problem(why)} Recover with that version.`);
+  }
   if (Number(row.format) !== format) throw untrusted(`its format is ${row.format}`);
   try {
     return row.detail === '' ? undefined : JSON.parse(row.detail);
