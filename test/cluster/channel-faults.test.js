@@ -1,5 +1,6 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { connect } from '@nats-io/transport-node';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { systemClock } from '../../src/coordinator/clock.js';
@@ -15,6 +16,10 @@ beforeAll(async () => {
 afterAll(() => nats?.stop());
 const cluster = useCluster(() => nats);
 const job = (channel) => channel.singleton('job', { start() {}, stop() {} });
+
+/** Each member has a watch of its own, so one may hear of a change before the other does. */
+const untilChildAgrees = (channel) =>
+  until(async () => isDeepStrictEqual((await channel.call('view'))[0]?.value, channel.members), 'the same view');
 
 async function proxied() {
   const proxy = await startProxy(nats);
@@ -34,7 +39,7 @@ test('a killed member is suspected, is not waited for, loses its singleton and t
   const a = await cluster.open('a', { leaveAfterMs: 200 });
   const ours = job(a);
   const to = { id: (await until(() => a.members.length === 2 && a.members))[0].id };
-  expect((await a.call('view', 0, { to }))[0].value).toEqual(a.members);
+  await untilChildAgrees(a);
   const call = a.call('hang', 0, { to, timeoutMs: 100_000 });
   await child.line('hanging');
   await child.kill();
@@ -56,7 +61,7 @@ test('a frozen member comes back to its place and its singleton, and suspects no
   child.thaw();
   await sees([a], 'child a');
   await until(() => !ours.active);
-  expect((await a.call('view'))[0].value).toEqual(a.members);
+  await untilChildAgrees(a);
   expect(child.lines).not.toContain('suspect');
   await expectCleanExit(child);
   await until(() => ours.active);
