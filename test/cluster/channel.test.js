@@ -23,8 +23,10 @@ const never = () => new Promise(() => {});
 
 async function three(settings = {}) {
   const all = [];
-  for (const name of ['a', 'b', 'c']) all.push(await cluster.open(name, settings[name]));
-  await sees(all, 'a b c');
+  for (const name of ['a', 'b', 'c']) {
+    all.push(await cluster.open(name, settings[name]));
+    await sees(all, names(all.map(({ self }) => self)));
+  }
   return all;
 }
 
@@ -68,8 +70,11 @@ describe('members', () => {
   test('cannot be brought back by an old record', async () => {
     const [a, b] = [await cluster.open('a'), await cluster.open('b')];
     const bucket = await new Kvm(raw).open(`unanim-members-${cluster.name}`);
-    const { value } = await until(() => bucket.get(b.self.id));
+    await sees([a], 'a b');
+    const { value } = await bucket.get(b.self.id);
     await b.close();
+    // The bucket keeps one value for each key, so a watcher can miss one that is overwritten at once.
+    await sees([a], 'a');
     await bucket.put(b.self.id, value);
     await until(() => a.stats().dropped.replayed === 1);
     expect(a.events).toEqual(['join b', 'leave b']);
