@@ -1,19 +1,12 @@
 // An operator's verdict where the log cannot be read.
-import { readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { OwnerFile } from '../../src/log/file/owner-file.js';
-import { useServers } from '../support/manager.js';
-import { act, both, newScene } from './scene.js';
+import { ownerFileIn, useServers } from '../support/manager.js';
+import { act, both, forced, newScene, refusal } from './scene.js';
 
 const servers = useServers();
-const forced = { ...act, force: true };
-const refusal = (code, message = /./) => ({ code, message: expect.stringMatching(message) });
-const ownerFileOf = ({ dir }) =>
-  join(
-    dir,
-    readdirSync(dir).find((name) => name.endsWith('.decisions')),
-  );
 
 test('with a log in a folder, a running owner is out of reach, and a damaged file takes force', async () => {
   const scene = await newScene(servers);
@@ -25,7 +18,7 @@ test('with a log in a folder, a running owner is out of reach, and a damaged fil
   );
   await application.crash();
 
-  const file = ownerFileOf(scene);
+  const file = ownerFileIn(scene.dir);
   writeFileSync(file, readFileSync(file, 'latin1').replace('"commit"', '"commis"'), 'latin1');
   expect((await operator.list()).transactions).toMatchObject([{ id, state: 'inDoubt', reason: 'undecidable' }]);
   await expect(operator.resolve(id, 'abort', act)).rejects.toMatchObject(refusal('FORCE_NEEDED', /cannot be trusted/));
@@ -60,7 +53,7 @@ test('a file that was moved away takes force', async () => {
   const application = await scene.application();
   const { id } = await application.holdDecided(1);
   await application.crash();
-  renameSync(ownerFileOf(scene), join(scene.folder, 'unreadable'));
+  renameSync(ownerFileIn(scene.dir), join(scene.folder, 'unreadable'));
   const operator = await scene.operator();
   await expect(operator.resolve(id, 'commit', act)).rejects.toMatchObject(refusal('FORCE_NEEDED', /missing/));
   await operator.resolve(id, 'commit', forced);
@@ -75,7 +68,7 @@ test.for(['dir', 'postgres'])(
     const { id } = await application.holdDecided(1);
     await application.crash();
     if (log === 'dir') {
-      const file = ownerFileOf(scene);
+      const file = ownerFileIn(scene.dir);
       writeFileSync(file, readFileSync(file, 'latin1').replace('unanim-log 1', 'unanim-log 2'), 'latin1');
     } else await scene.postgres.query('update unanim_decisions set format = 2 where id = $1', [id]);
     const operator = await scene.operator();

@@ -4,11 +4,9 @@ import { doctor, openOperator, operatorOf } from '../../src/operations.js';
 import { newFolder, openManager, useServers } from '../support/manager.js';
 import { startProxy } from '../support/proxy.js';
 import { until } from '../support/until.js';
-import { act, both, newScene } from './scene.js';
+import { act, both, forced, newScene, refusal } from './scene.js';
 
 const servers = useServers();
-const forced = { ...act, force: true };
-const refusal = (code, message = /./) => ({ code, message: expect.stringMatching(message) });
 const rowOf = async (scene, id) =>
   (await scene.postgres.query('select * from unanim_decisions where id = $1', [id]))[0];
 

@@ -2,7 +2,7 @@ import { execFile } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { onTestFinished } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import { openOperator } from '../../src/operations.js';
 import { quickStart, startChild } from '../support/child.js';
 import { newDatabase, newFolder, openManager } from '../support/manager.js';
@@ -12,6 +12,8 @@ import { until } from '../support/until.js';
 export const main = fileURLToPath(new URL('../../dist/recovery/main.js', import.meta.url));
 export const token = 'a-token-for-the-tests';
 export const act = { who: 'Ada', why: 'ticket 7' };
+export const forced = { ...act, force: true };
+export const refusal = (code, message = /./) => ({ code, message: expect.stringMatching(message) });
 export const silent = { debug() {}, info() {}, warn() {}, error() {} };
 
 const secondPhase = {

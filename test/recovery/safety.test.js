@@ -1,9 +1,8 @@
-import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import mysql from 'mysql2/promise';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { TransactionManager } from '../../src/index.js';
-import { useServers } from '../support/manager.js';
+import { ownerFileIn, useServers } from '../support/manager.js';
 import { until } from '../support/until.js';
 import { both, newScene } from './scene.js';
 
@@ -129,10 +128,7 @@ describe('a log folder', () => {
   test('with a damaged record leaves the branches prepared, until it is repaired', async () => {
     const scene = await newScene(servers);
     await scene.strandCommit(1);
-    const file = join(
-      scene.dir,
-      readdirSync(scene.dir).find((name) => name.endsWith('.decisions')),
-    );
+    const file = ownerFileIn(scene.dir);
     const whole = readFileSync(file, 'latin1');
     writeFileSync(file, whole.replace('"commit"', '"commix"'), 'latin1');
     const tm = await scene.open();

@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, readdirSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, onTestFinished } from 'vitest';
@@ -31,6 +31,12 @@ export function newFolder(finished = onTestFinished) {
   const dir = mkdtempSync(join(tmpdir(), 'unanim-test-'));
   finished(() => rmSync(dir, { recursive: true, force: true }));
   return dir;
+}
+
+/** The file of the one process that has written to a log folder. */
+export function ownerFileIn(dir) {
+  const name = readdirSync(dir).find((each) => each.endsWith('.decisions'));
+  return join(dir, name);
 }
 
 /** A manager that closes when the test ends, by default on a new log folder. `tm.logged` holds its log lines. */
